@@ -1,0 +1,52 @@
+import js from '@eslint/js';
+import { defineConfig } from 'eslint/config';
+import globals from 'globals';
+import tseslint from 'typescript-eslint';
+
+const CORE = ['codec', 'sections', 'transport', 'service', 'bus'];
+const EDGES = ['http', 'nrpc', 'postman', 'cli'];
+
+/** What each folder of `src` may import besides `src/errors.ts` and Node's own modules. */
+const LAYERS = {
+  codec: { folders: [], packages: [] },
+  sections: { folders: ['codec'], packages: ['rxjs'] },
+  transport: { folders: [], packages: ['nats'] },
+  service: { folders: ['transport'], packages: [] },
+  bus: { folders: ['sections', 'codec', 'transport', 'service'], packages: ['rxjs', 'debug'] },
+  http: { folders: CORE, packages: ['rxjs', 'debug'] },
+  nrpc: { folders: CORE, packages: ['rxjs', 'debug', '@bufbuild/protobuf'] },
+  postman: { folders: [...CORE, 'http'], packages: ['rxjs', 'debug', '@bufbuild/protobuf', 'amqplib'] },
+  cli: { folders: [...CORE, 'http', 'postman'], packages: ['rxjs', 'debug'] },
+};
+
+function importRules([layer, { folders, packages }]) {
+  const forbidden = [...CORE, ...EDGES].filter((other) => other !== layer && !folders.includes(other));
+  const patterns = [
+    { regex: `^(?!\\.|node:${packages.map((name) => `|${name}(/|$)`).join('')})` },
+    { regex: `^(\\.\\./)+(index\\.js|testing\\.js${forbidden.map((name) => `|${name}/`).join('')})` },
+  ].map((pattern) => ({ ...pattern, message: `See the layers in docs/architecture.md for src/${layer}.` }));
+  return {
+    files: [`src/${layer}/**/*.ts`],
+    ignores: ['**/*.test.ts'],
+    rules: { 'no-restricted-imports': ['error', { patterns }] },
+  };
+}
+
+export default defineConfig(
+  { ignores: ['dist', '**/node_modules', '**/*_pb.ts'] },
+  js.configs.recommended,
+  tseslint.configs.recommended,
+  { languageOptions: { globals: globals.node } },
+  {
+    files: ['src/**/*.ts'],
+    ignores: ['**/*.test.ts'],
+    extends: [tseslint.configs.recommendedTypeChecked],
+    languageOptions: { parserOptions: { projectService: true } },
+    rules: {
+      '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
+      // What a user's code threw is passed on as it is.
+      '@typescript-eslint/prefer-promise-reject-errors': ['error', { allowThrowingUnknown: true }],
+    },
+  },
+  Object.entries(LAYERS).map(importRules),
+);

@@ -1,0 +1,54 @@
+// Frames of the extended exchange. The format is specified in docs/wire.md.
+import type { BusErrorCode } from '../errors.js';
+import type { Packet, Wire } from './packet.js';
+
+/** A frame's first and last byte, so that neither wire can take it for a packet. */
+export const FRAME_MARK = 0xe1;
+export const SEQUENCE_OFFSET = 2;
+export const WINDOW_OFFSET = 6;
+export const INSTANCE_OFFSET = 10;
+export const INSTANCE_LENGTH = 12;
+export const FRAME_HEADER_BYTES = INSTANCE_OFFSET + INSTANCE_LENGTH;
+
+/** A type byte, and a length in three groups of seven bits. */
+export const RECORD_HEADER_BYTES = 4;
+/** What a data record costs in credit beyond its body: the reader's bookkeeping. */
+export const RECORD_COST = 64;
+/** Added to a record's type when its body goes on in the next record. */
+export const CONTINUED = 0x10;
+
+export const FAILURE_TYPE = { failure: 7, refusal: 8 } as const;
+
+/** In the order of their numbers on the wire. Append only. */
+export const FAILURE_CODES: readonly BusErrorCode[] = [
+  'REMOTE',
+  'TOO_LARGE',
+  'SLOW_CONSUMER',
+  'PEER_LOST',
+  'CLOSED',
+  'CANCELLED',
+];
+
+/** Why a stream was closed, or why a response could not be sent. */
+export interface Failure {
+  readonly code: BusErrorCode;
+  /** The status of a `StatusError`. */
+  readonly status?: number;
+  readonly message: string;
+}
+
+/** A `failure` closes a stream; a `refusal` stands in for a response. */
+export interface FailureRecord extends Failure {
+  readonly kind: keyof typeof FAILURE_TYPE;
+}
+
+export type FrameRecord<Data = Uint8Array> = Packet<Data> | FailureRecord;
+
+export function isFrame(wire: Wire, bytes: Uint8Array): boolean {
+  return bytes[wire === 'trailing' ? bytes.length - 1 : 0] === FRAME_MARK;
+}
+
+/** The records that end an exchange cost nothing, so that they never wait for credit. */
+export function recordCost(type: number, bodySize: number): number {
+  return type === 1 || type >= FAILURE_TYPE.failure ? 0 : bodySize + RECORD_COST;
+}

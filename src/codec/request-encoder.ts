@@ -1,0 +1,67 @@
+import { Buffer } from 'node:buffer';
+import { checkInteger, invalid, isRecord, show } from '../errors.js';
+import { asBuffer, checkPayload, toJson } from './bytes.js';
+import { OFFER_MEMBER, writeOffer, type Offer } from './offer.js';
+import { checkWsid, memberNamed, METHODS, type RequestInput } from './request.js';
+
+/** Writes the request JSON. It knows no partition counts, so `partitionNumber` defaults to 0. */
+export function encodeRequest(request: RequestInput): Uint8Array {
+  return sealRequest(draftRequest(request, request.partitionNumber ?? 0), undefined);
+}
+
+/** Checks a request and writes all of it but the offer, whose time is only known when it leaves. */
+export function draftRequest(request: RequestInput, partition: number): string {
+  const { queueId, wsid = 0, method = 'GET', resource = '', header, query, body, attachments, extra } = request;
+  const methodNumber = METHODS.indexOf(method);
+  if (methodNumber < 0) throw invalid(`method must be one of ${METHODS.join(', ')}, not ${show(method)}`);
+
+  let json = `{"Method":${methodNumber},"QueueID":${quote(queueId, 'queueId')},"WSID":${checkWsid(wsid)}`;
+  json += `,"PartitionNumber":${checkInteger(partition, 'partitionNumber', 0)}`;
+  if (header !== undefined) json += objectMember('Header', header, quoteList);
+  json += `,"Resource":${quote(resource, 'resource')}`;
+  if (query !== undefined) json += objectMember('Query', query, quoteList);
+  if (body !== undefined && checkPayload(body, 'body').length > 0) {
+    json += `,"Body":"${(typeof body === 'string' ? Buffer.from(body) : asBuffer(body)).toString('base64')}"`;
+  }
+  if (attachments !== undefined) json += objectMember('Attachments', attachments, quote);
+  if (extra !== undefined) json += extraMembers(extra);
+  return json;
+}
+
+export function sealRequest(draft: string, offer: Offer | undefined): Uint8Array {
+  return Buffer.from(offer ? `${draft},"${OFFER_MEMBER}":${writeOffer(offer)}}` : `${draft}}`);
+}
+
+function quote(value: unknown, what: string): string {
+  if (typeof value !== 'string') throw invalid(`${what} must be a string, not ${show(value)}`);
+  return JSON.stringify(value);
+}
+
+function quoteList(value: unknown, what: string): string {
+  const items: unknown[] = Array.isArray(value) ? value : [value];
+  return `[${Array.from(items, (item) => quote(item, what)).join(',')}]`;
+}
+
+function objectMember(member: string, record: unknown, write: typeof quote): string {
+  const what = member.toLowerCase();
+  const entries = entriesOf(record, what).map(
+    ([name, value]) => `${JSON.stringify(name)}:${write(value, `${what}.${name}`)}`,
+  );
+  return entries.length === 0 ? '' : `,"${member}":{${entries.join(',')}}`;
+}
+
+function extraMembers(extra: unknown): string {
+  let json = '';
+  for (const [name, value] of entriesOf(extra, 'extra')) {
+    const taken = memberNamed(name);
+    if (taken) throw invalid(`extra.${name} would overwrite the request's own member ${taken}`);
+    json += `,${JSON.stringify(name)}:${toJson(value, `extra.${name}`)}`;
+  }
+  return json;
+}
+
+/** A `Map`, `Headers` or `URLSearchParams` has no own entries, and would silently be sent as empty. */
+function entriesOf(record: unknown, what: string): [string, unknown][] {
+  if (!isRecord(record) || Symbol.iterator in record) throw invalid(`${what} must be a plain object`);
+  return Object.entries(record).filter(([, value]) => value !== undefined);
+}

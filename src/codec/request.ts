@@ -1,0 +1,77 @@
+import { invalid, show } from '../errors.js';
+
+/** In the order of their numbers on the wire. */
+export const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE'] as const;
+
+/** The methods that an ibus request can carry. */
+export type Method = 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
+
+/** A request as a caller writes it. */
+export interface RequestInput {
+  queueId: string;
+  /** The workspace id, a signed 64-bit integer. Use a bigint past 2^53. Default 0. */
+  wsid?: number | bigint;
+  /** Default: `wsid` modulo the queue's partition count, never negative. */
+  partitionNumber?: number;
+  /** Default `'GET'`. */
+  method?: Method;
+  resource?: string;
+  header?: Readonly<Record<string, string | readonly string[]>>;
+  query?: Readonly<Record<string, string | readonly string[]>>;
+  /** A string is sent as UTF-8. */
+  body?: Uint8Array | string;
+  attachments?: Readonly<Record<string, string>>;
+  /** Further members of the request JSON, such as the `AppQName` of later Go services. */
+  extra?: Readonly<Record<string, unknown>>;
+}
+
+/** A request as a handler receives it. */
+export interface Request {
+  readonly queueId: string;
+  readonly wsid: bigint;
+  readonly partitionNumber: number;
+  readonly method: Method;
+  readonly resource: string;
+  readonly header: Record<string, string[]>;
+  readonly query: Record<string, string[]>;
+  readonly body: Uint8Array;
+  readonly attachments: Record<string, string>;
+  readonly extra: Record<string, unknown>;
+  /** The body as UTF-8 text. */
+  text(): string;
+  /** The body parsed as JSON. If it is not JSON, throws a `StatusError` that answers 400. */
+  json<T = unknown>(): T;
+}
+
+const MEMBERS = [
+  'Method',
+  'QueueID',
+  'WSID',
+  'PartitionNumber',
+  'Header',
+  'Resource',
+  'Query',
+  'Body',
+  'Attachments',
+  'IbusExt',
+] as const;
+
+export type Member = (typeof MEMBERS)[number];
+
+const MEMBER_BY_NAME = new Map<string, Member>(
+  MEMBERS.flatMap((member) => [[member, member] as const, [member.toUpperCase(), member] as const]),
+);
+
+/** Go matches member names in any letter case. */
+export function memberNamed(name: string): Member | undefined {
+  return MEMBER_BY_NAME.get(name) ?? MEMBER_BY_NAME.get(name.toUpperCase());
+}
+
+export function isInt64(value: bigint): boolean {
+  return BigInt.asIntN(64, value) === value;
+}
+
+export function checkWsid(wsid: unknown): number | bigint {
+  if (typeof wsid === 'bigint' ? isInt64(wsid) : Number.isSafeInteger(wsid)) return wsid as number | bigint;
+  throw invalid(`wsid must be a safe integer, or a bigint that fits 64 signed bits, not ${show(wsid)}`);
+}

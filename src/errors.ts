@@ -1,0 +1,98 @@
+/** Why an exchange or an operation failed. */
+export type BusErrorCode =
+  | 'TIMEOUT'
+  | 'NO_RESPONDERS'
+  | 'CANCELLED'
+  | 'NO_CONSUMER'
+  | 'SLOW_CONSUMER'
+  | 'REMOTE'
+  | 'DATA_LOSS'
+  | 'PEER_LOST'
+  | 'MALFORMED'
+  | 'TOO_LARGE'
+  | 'PERMISSION'
+  | 'INVALID_ARGUMENT'
+  | 'ALREADY_CONSUMED'
+  | 'CLOSED';
+
+/** Every failure that the library raises. Branch on `code`; `message` is for people. */
+export class BusError extends Error {
+  override name = 'BusError';
+  readonly code: BusErrorCode;
+  /** With `REMOTE`: the status of the `StatusError` that closed the stream, if the wire carried it. */
+  declare readonly status?: number;
+
+  constructor(code: BusErrorCode, message: string, options?: { cause?: unknown; status?: number }) {
+    super(message, options);
+    this.code = code;
+    if (options?.status !== undefined) this.status = options.status;
+  }
+}
+
+/** Thrown by a handler to answer with this status and text, or to close its open stream with them. */
+export class StatusError extends Error {
+  override name = 'StatusError';
+  readonly status: number;
+
+  constructor(status: number, message: string, options?: { cause?: unknown }) {
+    super(message, options);
+    this.status = checkInteger(status, 'status', 0, 0xffff);
+  }
+}
+
+/** Makes `instanceof` hold for errors from a second installed copy of this package. */
+function brand(type: { prototype: object }, key: string): void {
+  const mark = Symbol.for(key);
+  Object.defineProperty(type.prototype, mark, { value: true });
+  Object.defineProperty(type, Symbol.hasInstance, {
+    value(this: unknown, value: unknown): boolean {
+      if (this !== type) return Function.prototype[Symbol.hasInstance].call(this, value);
+      return typeof value === 'object' && value !== null && mark in value;
+    },
+  });
+}
+brand(BusError, 'ibus-nats.BusError');
+brand(StatusError, 'ibus-nats.StatusError');
+
+export function invalid(message: string, cause?: unknown): BusError {
+  return new BusError('INVALID_ARGUMENT', message, cause === undefined ? undefined : { cause });
+}
+
+export function malformed(message: string, cause?: unknown): BusError {
+  return new BusError('MALFORMED', message, cause === undefined ? undefined : { cause });
+}
+
+export function tooLarge(what: string, size: number, limit: number, limitName: string): BusError {
+  return new BusError('TOO_LARGE', `${what} of ${size} bytes is too large: ${limitName} is ${limit}`);
+}
+
+/** The text of anything thrown. Never throws itself. */
+export function messageOf(thrown: unknown): string {
+  try {
+    return String(thrown instanceof Error ? thrown.message : thrown);
+  } catch {
+    return 'unprintable error';
+  }
+}
+
+/** Anything thrown as a `BusError`, with `code` unless it is one already. */
+export function toBusError(thrown: unknown, code: BusErrorCode): BusError {
+  return thrown instanceof BusError ? thrown : new BusError(code, messageOf(thrown), { cause: thrown });
+}
+
+/** A caller's value as it should appear in an error message. */
+export function show(value: unknown): string {
+  if (typeof value === 'string') return JSON.stringify(value.length > 80 ? `${value.slice(0, 80)}…` : value);
+  if (typeof value === 'function') return 'a function';
+  if (typeof value === 'object' && value !== null) return Array.isArray(value) ? 'an array' : 'an object';
+  return String(value);
+}
+
+export function checkInteger(value: unknown, what: string, min: number, max = 2 ** 31 - 1): number {
+  if (typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max) return value;
+  throw invalid(`${what} must be an integer from ${min} to ${max}, not ${show(value)}`);
+}
+
+export function isRecord(value: unknown): value is Record<string, unknown> {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}

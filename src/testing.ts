@@ -1,0 +1,1 @@
+export { createMemoryConnection, type MemoryConnection } from './transport/memory-connection.js';

@@ -1,0 +1,52 @@
+import { unescape } from 'node:querystring';
+import { connect, type ConnectionOptions as ClientOptions, type NatsConnection } from 'nats';
+import { BusError, invalid, messageOf, show } from '../errors.js';
+
+/** Options of the `nats` client, such as `user`, `token`, `authenticator`, `tls` and `inboxPrefix`. */
+export type ConnectionOptions = Omit<ClientOptions, 'servers' | 'port'>;
+
+const DEFAULT_SERVER = 'nats://127.0.0.1:4222';
+
+const DEFAULTS: ConnectionOptions = {
+  maxReconnectAttempts: -1,
+  reconnectTimeWait: 1000,
+  reconnectJitterTLS: 100,
+  // With the client's own two minutes, a dead socket would look alive for six.
+  pingInterval: 10_000,
+};
+
+export async function connectToServers(
+  servers: string | readonly string[] = DEFAULT_SERVER,
+  options: ConnectionOptions = {},
+): Promise<NatsConnection> {
+  const urls = parseServers(servers);
+  const hosts = urls.map((url) => url.host);
+  try {
+    return await connect({ ...DEFAULTS, ...optionsInUrls(urls), ...options, servers: hosts });
+  } catch (cause) {
+    const code = /authoriz|authentic/i.test(messageOf(cause)) ? 'PERMISSION' : 'CLOSED';
+    throw new BusError(code, `cannot connect to NATS at ${hosts.join(', ')}: ${messageOf(cause)}`, { cause });
+  }
+}
+
+function parseServers(servers: unknown): URL[] {
+  const list: unknown = typeof servers === 'string' ? servers.split(/[;,]/) : servers;
+  if (!Array.isArray(list)) throw invalid(`servers must be a string or an array, not ${show(servers)}`);
+  const entries = list.map((entry) => String(entry).trim()).filter((entry) => entry !== '');
+  if (entries.length === 0) throw invalid('servers names no server');
+  return entries.map((entry) => {
+    const text = entry.includes('://') ? entry : `nats://${entry}`;
+    const url = URL.canParse(text) ? new URL(text) : undefined;
+    if (url?.hostname && (url.protocol === 'nats:' || url.protocol === 'tls:')) return url;
+    throw invalid(`${show(entry.replace(/[^/]*@/, ''))} is not a server address such as nats://host:4222`);
+  });
+}
+
+/** The client ignores both the scheme of a URL and the credentials in it. */
+function optionsInUrls(urls: URL[]): ConnectionOptions {
+  const options: ConnectionOptions = urls.some((url) => url.protocol === 'tls:') ? { tls: {} } : {};
+  const login = urls.find((url) => url.username !== '');
+  if (!login) return options;
+  const user = unescape(login.username);
+  return login.password ? { ...options, user, pass: unescape(login.password) } : { ...options, token: user };
+}

@@ -1,0 +1,35 @@
+import { randomBytes } from 'node:crypto';
+
+/** Well below the server's limit on a protocol line, past which it drops the connection. */
+const MAX_SUBJECT_LENGTH = 512;
+
+const LITERAL_SUBJECT = /^[^\s\p{Cc}.*>]+(?:\.[^\s\p{Cc}.*>]+)*$/u;
+
+/** Whether a text names exactly one subject. `nats` 2 would publish anything, even a line break. */
+export function isLiteralSubject(subject: unknown): subject is string {
+  return typeof subject === 'string' && subject.length <= MAX_SUBJECT_LENGTH && LITERAL_SUBJECT.test(subject);
+}
+
+/**
+ * Whether we may publish to a subject that a peer supplied. Subjects of the server's own APIs and
+ * of our control messages are refused, lest the peer reach them with our permissions.
+ */
+export function isSafeReplySubject(subject: unknown): subject is string {
+  return isLiteralSubject(subject) && !subject.startsWith('$') && !subject.startsWith('_IBUS.');
+}
+
+/** An unguessable subject token of 12 characters. */
+export function uniqueToken(): string {
+  return randomBytes(9).toString('base64url');
+}
+
+export function subjectMatches(pattern: string, subject: string): boolean {
+  const wanted = pattern.split('.');
+  const tokens = subject.split('.');
+  for (const [index, token] of wanted.entries()) {
+    if (index >= tokens.length) return false;
+    if (token === '>') return true;
+    if (token !== '*' && token !== tokens[index]) return false;
+  }
+  return wanted.length === tokens.length;
+}

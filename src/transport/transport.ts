@@ -1,0 +1,211 @@
+import { BusError, tooLarge } from '../errors.js';
+import { closedError, deniedPublish, subscriptionError } from './client-errors.js';
+import { DEFAULT_MAX_PAYLOAD, type Connection, type ConnectionState, type Message } from './connection.js';
+import { headersSize, toHeaders, type HeaderValues } from './headers.js';
+import { uniqueToken } from './subjects.js';
+
+export interface TransportWatcher {
+  /** `error` says why, when the state is `'closed'`. */
+  stateChanged?(state: ConnectionState, error: BusError | undefined): void;
+  /** Returns true if it dealt with the error. One that nobody claims goes to `onError`. */
+  publishDenied?(subject: string, error: BusError): boolean;
+}
+
+export interface SubscribeOptions {
+  queue?: string;
+  onMessage: (message: Message) => void;
+  /** The subscription is over, usually for lack of permission. Default: the transport's `onError`. */
+  onError?: (error: BusError) => void;
+}
+
+/** Neither method throws or rejects. */
+export interface Subscription {
+  unsubscribe(): void;
+  /** Unsubscribes, but first delivers what the server has already sent. */
+  drain(): Promise<void>;
+}
+
+/** A NATS connection made safe to build on: guarded callbacks, `BusError`s, and one status watcher. */
+export class Transport {
+  /** Reports an error that has no caller to go to. Never throws. */
+  readonly onError: (error: unknown) => void;
+  readonly #connection: Connection;
+  readonly #watchers = new Set<TransportWatcher>();
+  readonly #statuses: AsyncIterable<{ type: string }>;
+  /** The client forgets `info` as it redials, some microtasks before its status says so. */
+  readonly #hasInfo: boolean;
+  #state: ConnectionState;
+  #closedError: BusError | undefined;
+  #maxPayload: number;
+  #lastDenied = '';
+
+  constructor(connection: Connection, onError: (error: unknown) => void) {
+    this.onError = onError;
+    this.#connection = connection;
+    this.#hasInfo = 'info' in connection;
+    this.#state = this.#hasInfo && !connection.info ? 'disconnected' : 'connected';
+    this.#maxPayload = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
+    this.#statuses = connection.status();
+    this.#followStatus().catch(onError);
+    void connection.closed().then((cause) => this.#close(closedError(cause ?? undefined)));
+  }
+
+  get state(): ConnectionState {
+    return this.#state;
+  }
+
+  /** While this is false, whatever is published may be lost without a sign. */
+  get connected(): boolean {
+    return this.#state === 'connected' && (!this.#hasInfo || this.#connection.info !== undefined);
+  }
+
+  /** The last known limit; the client does not check it while reconnecting. */
+  get maxPayload(): number {
+    return this.#maxPayload;
+  }
+
+  /** A fresh subject under the connection's `inboxPrefix`. */
+  newInbox(): string {
+    const { options } = this.#connection as { options?: { inboxPrefix?: string } };
+    return `${options?.inboxPrefix || '_INBOX'}.${uniqueToken()}`;
+  }
+
+  /** Throws `TOO_LARGE` or `CLOSED`. The caller has checked `subject`, and never touches `data` again. */
+  publish(subject: string, data: Uint8Array, reply?: string, values?: HeaderValues): void {
+    if (this.#closedError) throw this.#closedError;
+    const headers = values && toHeaders(values);
+    const size = data.length + headersSize(headers);
+    if (size > this.#maxPayload) throw tooLarge('a message', size, this.#maxPayload, "the server's max_payload");
+    try {
+      this.#connection.publish(subject, data, { reply, headers });
+    } catch (error) {
+      throw closedError(error);
+    }
+  }
+
+  /** For small notices whose loss the protocol survives: sends one if it can, and never throws. */
+  notify(subject: string, data: Uint8Array): void {
+    if (!this.connected) return;
+    try {
+      this.publish(subject, data);
+    } catch {
+      // The connection is closing, which its watchers are about to hear.
+    }
+  }
+
+  /** Throws `CLOSED`. A throw in a callback goes to `onError`; in the client it would stop all reading. */
+  subscribe(subject: string, { queue, onMessage, onError = this.onError }: SubscribeOptions): Subscription {
+    if (this.#closedError) throw this.#closedError;
+    const callback = (error: Error | null, message: Message): void => {
+      try {
+        if (error) onError(subscriptionError(subject, error));
+        else onMessage(message);
+      } catch (thrown) {
+        this.onError(thrown);
+      }
+    };
+    let subscription: ReturnType<Connection['subscribe']>;
+    try {
+      subscription = this.#connection.subscribe(subject, { queue, callback });
+    } catch (error) {
+      throw closedError(error);
+    }
+    return {
+      unsubscribe: () => subscription.unsubscribe(),
+      drain: async () => {
+        await this.#whileConnected(() => subscription.drain());
+        subscription.unsubscribe();
+      },
+    };
+  }
+
+  /** Resolves to true once the server has all that was sent, or to false if the connection drops first. */
+  flush(): Promise<boolean> {
+    return this.#whileConnected(() => this.#connection.flush());
+  }
+
+  /** Resolves once the server has our subscriptions and has sent any denial, across reconnects. */
+  async confirm(): Promise<void> {
+    while (!(await this.flush())) {
+      if (this.#closedError) throw this.#closedError;
+      await new Promise<void>((resolve) => {
+        const unwatch = this.watch({
+          stateChanged: () => {
+            unwatch();
+            resolve();
+          },
+        });
+      });
+    }
+  }
+
+  /** Returns the function that ends the watch. */
+  watch(watcher: TransportWatcher): () => void {
+    this.#watchers.add(watcher);
+    return () => void this.#watchers.delete(watcher);
+  }
+
+  /** Lets go of the connection without closing it. */
+  release(): void {
+    this.#close(new BusError('CLOSED', 'the bus is closed'));
+  }
+
+  /** The client leaves some promises unsettled when it closes, so none is awaited bare. */
+  #whileConnected(operation: () => Promise<void>): Promise<boolean> {
+    if (!this.connected) return Promise.resolve(false);
+    return new Promise((resolve) => {
+      const settle = (done: boolean): void => {
+        unwatch();
+        resolve(done);
+      };
+      const unwatch = this.watch({ stateChanged: () => settle(false) });
+      new Promise((started) => started(operation())).then(
+        () => settle(true),
+        () => settle(false),
+      );
+    });
+  }
+
+  async #followStatus(): Promise<void> {
+    for await (const status of this.#statuses) {
+      if (this.#closedError) return;
+      if (status.type === 'disconnect') this.#enter('disconnected');
+      else if (status.type === 'reconnect') this.#enter('connected');
+      else if (status.type === 'error') this.#reportDenial(deniedPublish(status));
+    }
+  }
+
+  #reportDenial(subject: string | undefined): void {
+    if (subject === undefined) return;
+    const error = new BusError('PERMISSION', `the server does not let this user publish to ${subject}`);
+    let claimed = subject === this.#lastDenied;
+    this.#lastDenied = subject;
+    this.#tellWatchers((watcher) => (claimed = (watcher.publishDenied?.(subject, error) ?? false) || claimed));
+    if (!claimed) this.onError(error);
+  }
+
+  #close(error: BusError): void {
+    if (this.#closedError) return;
+    this.#closedError = error;
+    // `return()` hangs on a waiting status iterator; both clients have this undeclared `stop`.
+    (this.#statuses as { stop?(): void }).stop?.();
+    this.#enter('closed');
+    this.#watchers.clear();
+  }
+
+  #enter(state: ConnectionState): void {
+    this.#state = state;
+    this.#maxPayload = this.#connection.info?.max_payload ?? this.#maxPayload;
+    this.#tellWatchers((watcher) => watcher.stateChanged?.(state, this.#closedError));
+  }
+
+  #tellWatchers(tell: (watcher: TransportWatcher) => unknown): void {
+    for (const watcher of [...this.#watchers]) {
+      try {
+        tell(watcher);
+      } catch (error) {
+        this.onError(error);
+      }
+    }
+  }
+}
