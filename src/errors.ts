@@ -96,3 +96,26 @@ export function checkInteger(value: unknown, what: string, min: number, max = 2 
 export function isRecord(value: unknown): value is Record<string, unknown> {
   return typeof value === 'object' && value !== null && !Array.isArray(value);
 }
+
+/** A misspelt option would otherwise be a silent default. */
+export function checkKeys(options: unknown, what: string, known: readonly string[]): void {
+  if (!isRecord(options)) throw invalid(`${what} must be an object, not ${show(options)}`);
+  const unknown = Object.keys(options).find((key) => !known.includes(key));
+  if (unknown !== undefined)
+    throw invalid(`unknown key ${show(unknown)} in ${what}; known: ${known.join(', ')}`);
+}
+
+export function checkFunction(value: unknown, what: string): void {
+  if (typeof value !== 'function') throw invalid(`${what} must be a function, not ${show(value)}`);
+}
+
+/** What a caller may see of something thrown. Anything but a `StatusError` goes to `report` instead. */
+export function disclose(thrown: unknown, report: (error: unknown) => void): StatusError {
+  if (thrown instanceof StatusError) return thrown;
+  report(thrown);
+  return new StatusError(500, 'internal error');
+}
+
+export function checkBoolean(value: unknown, what: string): void {
+  if (typeof value !== 'boolean') throw invalid(`${what} must be true or false, not ${show(value)}`);
+}

@@ -10,7 +10,9 @@ export const NO_BYTES = new Uint8Array(0);
 export const MAX_LABEL_BYTES = 255;
 
 export function asBuffer(bytes: Uint8Array): Buffer {
-  return bytes instanceof Buffer ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
+  return bytes instanceof Buffer
+    ? (bytes as Buffer)
+    : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.byteLength);
 }
 
 /** A plain `Uint8Array` on the same memory, so that `slice` copies whichever client delivered it. */

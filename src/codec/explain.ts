@@ -26,7 +26,8 @@ export class AnswerExplainer {
     const lines = [`${title} ${frame.sequence} from ${frame.instance}, window ${frame.windowBytes}`];
     while (frame.next()) {
       const { buffer, type, start, end, continued } = frame;
-      if (continued || this.#inSplitRecord) lines.push(`  ${end - start} bytes of a split record, type ${type}`);
+      if (continued || this.#inSplitRecord)
+        lines.push(`  ${end - start} bytes of a split record, type ${type}`);
       else lines.push(`  ${this.#record(readRecord(type, new ByteReader(buffer, start, end), this.#inMap))}`);
       this.#inSplitRecord = continued;
     }

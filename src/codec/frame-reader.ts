@@ -30,10 +30,15 @@ export class FrameReader {
   end = FRAME_HEADER_BYTES;
 
   constructor(bytes: Uint8Array) {
-    if (bytes.length <= FRAME_HEADER_BYTES || bytes[0] !== FRAME_MARK || bytes[bytes.length - 1] !== FRAME_MARK) {
+    if (
+      bytes.length <= FRAME_HEADER_BYTES ||
+      bytes[0] !== FRAME_MARK ||
+      bytes[bytes.length - 1] !== FRAME_MARK
+    ) {
       throw malformed('the frame is truncated');
     }
-    if (bytes[1] !== EXTENSION_VERSION) throw malformed(`the frame has version ${bytes[1]}, which was not offered`);
+    if (bytes[1] !== EXTENSION_VERSION)
+      throw malformed(`the frame has version ${bytes[1]}, which was not offered`);
     this.buffer = asBuffer(bytes);
     this.sequence = this.buffer.readUInt32LE(SEQUENCE_OFFSET);
   }
@@ -64,7 +69,8 @@ export class FrameReader {
     const middle = buffer[at + 2]!;
     const high = buffer[at + 3]!;
     const end = start + (low | (middle << 7) | (high << 14));
-    if ((low | middle | high) > 0x7f || end > limit) throw malformed('a record runs past the end of its frame');
+    if ((low | middle | high) > 0x7f || end > limit)
+      throw malformed('a record runs past the end of its frame');
     this.type = buffer[at]! & ~CONTINUED;
     this.continued = (buffer[at]! & CONTINUED) !== 0;
     this.start = start;
@@ -76,7 +82,8 @@ export class FrameReader {
 /** Reads the whole body of a record. */
 export function readRecord(type: number, body: ByteReader, inMap: boolean): FrameRecord {
   if (type < PACKET_TYPE.inbox) return readLeading(type, body, inMap);
-  if (type !== FAILURE_TYPE.failure && type !== FAILURE_TYPE.refusal) throw malformed(`unknown record type ${type}`);
+  if (type !== FAILURE_TYPE.failure && type !== FAILURE_TYPE.refusal)
+    throw malformed(`unknown record type ${type}`);
   return {
     kind: type === FAILURE_TYPE.failure ? 'failure' : 'refusal',
     code: FAILURE_CODES[body.byte('failure code')] ?? 'REMOTE',

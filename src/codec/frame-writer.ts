@@ -53,7 +53,8 @@ export class FrameWriter {
     const buffer = this.#buffer;
     const start = this.#offset + RECORD_HEADER_BYTES;
     const most = (typeof data === 'string' ? data.length * 3 : data.length) + (name ? name.length * 3 : 0);
-    if (buffer === undefined || start + most + 2 > buffer.length) return this.write({ kind: 'element', name, data });
+    if (buffer === undefined || start + most + 2 > buffer.length)
+      return this.write({ kind: 'element', name, data });
     let end = start;
     if (name !== undefined) end += 1 + (buffer[start] = writePayload(buffer, start + 1, name));
     end += writePayload(buffer, end, data);
@@ -151,5 +152,8 @@ function encodeWithoutData(record: FrameRecord<Payload>): Uint8Array {
 
 function encodeFailure({ kind, code, status = 0, message }: FailureRecord): Uint8Array {
   const writer = new ByteWriter(4 + sizeOf(message)).byte(FAILURE_TYPE[kind]);
-  return writer.byte(Math.max(0, FAILURE_CODES.indexOf(code))).uint16(status).payload(message).bytes;
+  return writer
+    .byte(Math.max(0, FAILURE_CODES.indexOf(code)))
+    .uint16(status)
+    .payload(message).bytes;
 }

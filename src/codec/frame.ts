@@ -1,6 +1,6 @@
 // Frames of the extended exchange. The format is specified in docs/wire.md.
 import type { BusErrorCode } from '../errors.js';
-import type { Packet, Wire } from './packet.js';
+import { PACKET_TYPE, type Packet, type Wire } from './packet.js';
 
 /** A frame's first and last byte, so that neither wire can take it for a packet. */
 export const FRAME_MARK = 0xe1;
@@ -27,6 +27,7 @@ export const FAILURE_CODES: readonly BusErrorCode[] = [
   'PEER_LOST',
   'CLOSED',
   'CANCELLED',
+  'PERMISSION',
 ];
 
 /** Why a stream was closed, or why a response could not be sent. */
@@ -50,5 +51,5 @@ export function isFrame(wire: Wire, bytes: Uint8Array): boolean {
 
 /** The records that end an exchange cost nothing, so that they never wait for credit. */
 export function recordCost(type: number, bodySize: number): number {
-  return type === 1 || type >= FAILURE_TYPE.failure ? 0 : bodySize + RECORD_COST;
+  return type === PACKET_TYPE.close || type >= FAILURE_TYPE.failure ? 0 : bodySize + RECORD_COST;
 }

@@ -24,7 +24,8 @@ export function writeOffer({ id, windowBytes, largestBytes, remainingMs }: Offer
 export function readOffer(value: unknown): Offer | undefined {
   if (!Array.isArray(value)) return undefined;
   const [version, id, windowBytes, largestBytes, remaining] = value as unknown[];
-  if (!isCount(version, EXTENSION_VERSION) || typeof id !== 'string' || !EXCHANGE_ID.test(id)) return undefined;
+  if (!isCount(version, EXTENSION_VERSION) || typeof id !== 'string' || !EXCHANGE_ID.test(id))
+    return undefined;
   if (!isCount(windowBytes, 1) || !isCount(largestBytes, 1) || !isCount(remaining, 0)) return undefined;
   return { id, windowBytes, largestBytes, remainingMs: remaining === 0 ? Infinity : remaining };
 }

@@ -39,7 +39,15 @@ export type Packet<Data = Uint8Array> =
   /** Where acknowledgements go. Leading wire only. */
   | { readonly kind: 'inbox'; readonly subject: string };
 
-export const PACKET_TYPE = { response: 0, close: 1, map: 2, array: 3, object: 4, element: 5, inbox: 6 } as const;
+export const PACKET_TYPE = {
+  response: 0,
+  close: 1,
+  map: 2,
+  array: 3,
+  object: 4,
+  element: 5,
+  inbox: 6,
+} as const;
 
 /** Indexed by type byte. */
 export const PACKET_KINDS = Object.keys(PACKET_TYPE) as readonly Packet['kind'][];

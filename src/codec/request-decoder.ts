@@ -47,7 +47,12 @@ export function decodeRequestAndOffer(bytes: Uint8Array): { request: Request; of
     const member = memberNamed(name);
     if (member === undefined) {
       // Plain assignment would treat a member called `__proto__` as the prototype.
-      Object.defineProperty(request.extra, name, { value, enumerable: true, writable: true, configurable: true });
+      Object.defineProperty(request.extra, name, {
+        value,
+        enumerable: true,
+        writable: true,
+        configurable: true,
+      });
     }
     if (value === null) continue;
     switch (member) {

@@ -11,7 +11,17 @@ export function encodeRequest(request: RequestInput): Uint8Array {
 
 /** Checks a request and writes all of it but the offer, whose time is only known when it leaves. */
 export function draftRequest(request: RequestInput, partition: number): string {
-  const { queueId, wsid = 0, method = 'GET', resource = '', header, query, body, attachments, extra } = request;
+  const {
+    queueId,
+    wsid = 0,
+    method = 'GET',
+    resource = '',
+    header,
+    query,
+    body,
+    attachments,
+    extra,
+  } = request;
   const methodNumber = METHODS.indexOf(method);
   if (methodNumber < 0) throw invalid(`method must be one of ${METHODS.join(', ')}, not ${show(method)}`);
 

@@ -8,7 +8,10 @@ interface PermissionContext {
 
 /** The subject of a denied publish, if that is what a status reports. */
 export function deniedPublish(status: object): string | undefined {
-  const { permissionContext, error } = status as { permissionContext?: PermissionContext; error?: PermissionContext };
+  const { permissionContext, error } = status as {
+    permissionContext?: PermissionContext;
+    error?: PermissionContext;
+  };
   const context = permissionContext ?? error;
   return context?.operation === 'publish' ? context.subject : undefined;
 }

@@ -1,4 +1,5 @@
 import { headers as createHeaders, type MsgHdrs } from 'nats';
+import { BusError } from '../errors.js';
 import type { Message } from './connection.js';
 
 export type HeaderValues = Readonly<Record<string, string>>;
@@ -13,6 +14,10 @@ export function toHeaders(values: HeaderValues): MsgHdrs {
 /** What headers add to a message's size, as `max_payload` counts it. */
 export function headersSize(headers: object | undefined): number {
   return (headers as { encode(): Uint8Array } | undefined)?.encode().length ?? 0;
+}
+
+export function noResponders(subject: string): BusError {
+  return new BusError('NO_RESPONDERS', `nobody serves ${subject}`);
 }
 
 /** The server's word that nobody subscribes to the subject of a request. */

@@ -90,7 +90,9 @@ export function createMemoryConnection(options: { maxPayload?: number } = {}): M
     },
     flush,
     // It never disconnects, so there is nothing to report.
-    status: () => ({ [Symbol.asyncIterator]: () => ({ next: () => Promise.resolve({ done: true, value: undefined }) }) }),
+    status: () => ({
+      [Symbol.asyncIterator]: () => ({ next: () => Promise.resolve({ done: true, value: undefined }) }),
+    }),
     closed: () => closed,
     close() {
       open = false;

@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { randomInt } from 'node:crypto';
 
 /** Well below the server's limit on a protocol line, past which it drops the connection. */
 const MAX_SUBJECT_LENGTH = 512;
@@ -18,9 +18,16 @@ export function isSafeReplySubject(subject: unknown): subject is string {
   return isLiteralSubject(subject) && !subject.startsWith('$') && !subject.startsWith('_IBUS.');
 }
 
-/** An unguessable subject token of 12 characters. */
+/** Whether a text can be subscribed to: `*` may stand for any token, and `>` for the last ones. */
+export function isSubjectPattern(pattern: unknown): pattern is string {
+  return typeof pattern === 'string' && isLiteralSubject(pattern.replace(/(?<=^|\.)(\*(?=\.|$)|>$)/g, '_'));
+}
+
+const TOKEN_CHARACTERS = '0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz';
+
+/** An unguessable subject token of 12 letters and digits. */
 export function uniqueToken(): string {
-  return randomBytes(9).toString('base64url');
+  return Array.from({ length: 12 }, () => TOKEN_CHARACTERS[randomInt(TOKEN_CHARACTERS.length)]).join('');
 }
 
 export function subjectMatches(pattern: string, subject: string): boolean {

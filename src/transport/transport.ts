@@ -54,6 +54,11 @@ export class Transport {
     return this.#state;
   }
 
+  /** Why it is closed, once it is. */
+  get closedError(): BusError | undefined {
+    return this.#closedError;
+  }
+
   /** While this is false, whatever is published may be lost without a sign. */
   get connected(): boolean {
     return this.#state === 'connected' && (!this.#hasInfo || this.#connection.info !== undefined);
@@ -75,7 +80,8 @@ export class Transport {
     if (this.#closedError) throw this.#closedError;
     const headers = values && toHeaders(values);
     const size = data.length + headersSize(headers);
-    if (size > this.#maxPayload) throw tooLarge('a message', size, this.#maxPayload, "the server's max_payload");
+    if (size > this.#maxPayload)
+      throw tooLarge('a message', size, this.#maxPayload, "the server's max_payload");
     try {
       this.#connection.publish(subject, data, { reply, headers });
     } catch (error) {
@@ -128,14 +134,7 @@ export class Transport {
   async confirm(): Promise<void> {
     while (!(await this.flush())) {
       if (this.#closedError) throw this.#closedError;
-      await new Promise<void>((resolve) => {
-        const unwatch = this.watch({
-          stateChanged: () => {
-            unwatch();
-            resolve();
-          },
-        });
-      });
+      await this.#nextState();
     }
   }
 
@@ -148,6 +147,17 @@ export class Transport {
   /** Lets go of the connection without closing it. */
   release(): void {
     this.#close(new BusError('CLOSED', 'the bus is closed'));
+  }
+
+  #nextState(): Promise<void> {
+    return new Promise((resolve) => {
+      const unwatch = this.watch({
+        stateChanged: () => {
+          unwatch();
+          resolve();
+        },
+      });
+    });
   }
 
   /** The client leaves some promises unsettled when it closes, so none is awaited bare. */
@@ -180,7 +190,9 @@ export class Transport {
     const error = new BusError('PERMISSION', `the server does not let this user publish to ${subject}`);
     let claimed = subject === this.#lastDenied;
     this.#lastDenied = subject;
-    this.#tellWatchers((watcher) => (claimed = (watcher.publishDenied?.(subject, error) ?? false) || claimed));
+    this.#tellWatchers(
+      (watcher) => (claimed = (watcher.publishDenied?.(subject, error) ?? false) || claimed),
+    );
     if (!claimed) this.onError(error);
   }
 

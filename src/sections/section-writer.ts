@@ -1,0 +1,239 @@
+import { toJson, type Payload } from '../codec/bytes.js';
+import { RECORD_COST } from '../codec/frame.js';
+import { headerSize, nameSize, type SectionHeader, type SectionKind } from '../codec/packet.js';
+import { BusError, invalid, show } from '../errors.js';
+import { Fifo } from '../async/fifo.js';
+import type { Outlet } from './outlet.js';
+import { Pacer } from './pacer.js';
+import { deferred, quietRejection, READY, type Deferred } from '../async/promises.js';
+import type { ResultSender } from './result-sender.js';
+import type { GuardedSend, SendGuard } from './send-guard.js';
+import { checkSource, SourcePump, type Source } from './sources.js';
+
+/** The exchange that a writer answers. Both methods call `stop` on the writer. */
+export interface WriterOwner {
+  readonly guard: SendGuard;
+  /** The handler has closed the stream, with `error` unless that is `undefined`. */
+  closeStream(error: unknown): void;
+  /** Something cannot be sent, so the stream cannot be whole. */
+  breakStream(error: BusError): void;
+}
+
+interface OpenSection extends SectionHeader {
+  /** A section goes out with its first element. */
+  started: boolean;
+}
+
+/** The `ResultSender`: checks and serialises each send as it is made, and keeps their order. */
+export class SectionWriter implements ResultSender {
+  /** Whether any element has gone to the outlet. */
+  started = false;
+  readonly #owner: WriterOwner;
+  readonly #outlet: Outlet;
+  readonly #maxBufferedBytes: number;
+  readonly #pacer = new Pacer();
+  #section: OpenSection | undefined;
+  /** The source being sent. Calls made meanwhile wait in `#steps`. */
+  #running: { pump: { stop(): void }; send: GuardedSend } | undefined;
+  #steps: Fifo<() => void> | undefined;
+  #stepBytes = 0;
+  #room: Deferred | undefined;
+  #closeCalled = false;
+  #stopped = false;
+  #rejection: Promise<void> | undefined;
+
+  constructor(owner: WriterOwner, outlet: Outlet, maxBufferedBytes: number) {
+    this.#owner = owner;
+    this.#outlet = outlet;
+    this.#maxBufferedBytes = maxBufferedBytes;
+  }
+
+  startArraySection(type: string, path: readonly string[] = []): void {
+    this.#start('array', type, path);
+  }
+
+  startMapSection(type: string, path: readonly string[] = []): void {
+    this.#start('map', type, path);
+  }
+
+  sendElement(name: string, value: unknown): Promise<void> {
+    if (this.#ignoresSends()) return this.#afterEnd();
+    try {
+      const section = this.#section;
+      if (section === undefined) throw invalid('start an array or map section before sending an element');
+      return this.#sendInTurn(section, name, value);
+    } catch (error) {
+      return this.#owner.guard.refuse(error);
+    }
+  }
+
+  objectSection(type: string, path: readonly string[], value: unknown): Promise<void> {
+    if (this.#ignoresSends()) return this.#afterEnd();
+    try {
+      return this.#sendInTurn(this.#start('object', type, path), '', value);
+    } catch (error) {
+      return this.#owner.guard.refuse(error);
+    }
+  }
+
+  sendArraySection(type: string, path: readonly string[], source: Source<unknown>): Promise<void> {
+    return this.#sendSource('array', type, path, source);
+  }
+
+  sendMapSection(type: string, path: readonly string[], entries: Source<unknown>): Promise<void> {
+    return this.#sendSource('map', type, path, entries);
+  }
+
+  close(error?: unknown): void {
+    if (this.#ignoresSends()) return;
+    this.#closeCalled = true;
+    this.#inTurn(() => this.#stopped || this.#owner.closeStream(error ?? undefined));
+  }
+
+  /** The outlet has room again. */
+  resume(): void {
+    this.#room?.resolve();
+    this.#room = undefined;
+  }
+
+  /** Ends all sending and finalises the source. Later sends reject with `reason`, or are ignored. */
+  stop(reason?: unknown): void {
+    if (this.#stopped) return;
+    this.#stopped = true;
+    if (reason !== undefined) this.#rejection = quietRejection(reason);
+    this.#room?.resolve(this.#rejection);
+    this.#running?.pump.stop();
+    this.#finishSource(this.#running?.send);
+  }
+
+  #ignoresSends(): boolean {
+    this.#owner.guard.check();
+    return this.#stopped || this.#closeCalled;
+  }
+
+  /** Paced too, so that a loop which carries on regardless cannot starve the process. */
+  #afterEnd(): Promise<void> {
+    const pause = this.#pacer.next();
+    const rejection = this.#rejection;
+    if (rejection === undefined) return pause;
+    if (pause === READY) return rejection;
+    const later = deferred();
+    void pause.then(() => later.resolve(rejection));
+    return later.promise;
+  }
+
+  #start(kind: SectionKind, type: string, path: readonly string[] = []): OpenSection {
+    this.#section = undefined;
+    headerSize({ kind, type, path });
+    const section = { kind, type, path: [...path], started: false };
+    if (kind !== 'object') this.#section = section;
+    return section;
+  }
+
+  #inTurn(step: () => unknown): void {
+    if (this.#running === undefined) step();
+    else (this.#steps ??= new Fifo()).push(step);
+  }
+
+  #sendInTurn(section: OpenSection, name: string, value: unknown): Promise<void> {
+    const data = serialise(section, name, value);
+    if (this.#running === undefined) return this.#write(section, name, data);
+    if (data === undefined) return this.#pacer.next();
+    if (!this.#checkBuffered()) return this.#afterEnd();
+
+    const snapshot = typeof data === 'string' ? data : new Uint8Array(data);
+    const cost = snapshot.length + RECORD_COST;
+    const sent = deferred();
+    this.#stepBytes += cost;
+    this.#inTurn(() => {
+      this.#stepBytes -= cost;
+      sent.resolve(this.#write(section, name, snapshot));
+    });
+    return sent.promise;
+  }
+
+  #write(section: OpenSection, name: string, data: Payload | undefined): Promise<void> {
+    if (this.#stopped || !this.#checkBuffered()) return this.#afterEnd();
+    if (data === undefined) return this.#pacer.next();
+    const outlet = this.#outlet;
+    try {
+      if (section.started) outlet.element(section.kind === 'map' ? name : undefined, data);
+      else outlet.section({ kind: section.kind, type: section.type, path: section.path, name, data });
+    } catch (error) {
+      this.#owner.breakStream(error as BusError);
+    }
+    if (this.#stopped) return this.#afterEnd();
+    this.started = section.started = true;
+    return outlet.full ? (this.#room ??= deferred()).promise : this.#pacer.next();
+  }
+
+  #checkBuffered(): boolean {
+    if (this.#outlet.queuedBytes + this.#stepBytes <= this.#maxBufferedBytes) return true;
+    const limit = `maxBufferedBytes (${this.#maxBufferedBytes})`;
+    const message = `the handler got ${limit} ahead of the reader, with an observable or with sends it did not await`;
+    this.#owner.breakStream(new BusError('SLOW_CONSUMER', message));
+    return false;
+  }
+
+  #sendSource(
+    kind: SectionKind,
+    type: string,
+    path: readonly string[],
+    source: Source<unknown>,
+  ): Promise<void> {
+    const ignored = this.#ignoresSends();
+    let section: OpenSection;
+    try {
+      checkSource(source);
+      section = this.#start(kind, type, path);
+    } catch (error) {
+      return ignored ? this.#afterEnd() : this.#owner.guard.refuse(error);
+    }
+    const pump = new SourcePump(source, (item) => {
+      if (kind === 'array') return this.#write(section, '', serialise(section, '', item));
+      if (!Array.isArray(item)) throw invalid(`a map section takes [name, value] pairs, not ${show(item)}`);
+      const [name, value] = item as [string, unknown];
+      return this.#write(section, name, serialise(section, name, value));
+    });
+    if (ignored) {
+      pump.stop();
+      return this.#afterEnd();
+    }
+    const send = this.#owner.guard.begin();
+    this.#inTurn(() => this.#runSource(pump, send));
+    return send.promise;
+  }
+
+  #runSource(pump: SourcePump<unknown>, send: GuardedSend): void {
+    this.#running = { pump, send };
+    if (this.#stopped) {
+      pump.stop();
+      return this.#finishSource(send);
+    }
+    pump.run().then(
+      () => this.#finishSource(send),
+      (error: unknown) => {
+        if (this.#running?.send === send) send.reject(error);
+        this.#finishSource(send);
+      },
+    );
+  }
+
+  #finishSource(send: GuardedSend | undefined): void {
+    if (send === undefined || this.#running?.send !== send) return;
+    this.#running = undefined;
+    send.resolve(this.#rejection);
+    while (this.#running === undefined && this.#steps?.length) {
+      const step = this.#steps.shift();
+      this.#owner.guard.check();
+      step?.();
+    }
+  }
+}
+
+/** Nothing for a value that is not sent. */
+function serialise(section: SectionHeader, name: string, value: unknown): Payload | undefined {
+  if (value === null || value === undefined) return undefined;
+  if (section.kind === 'map') nameSize(name);
+  return value instanceof Uint8Array ? value : toJson(value, 'the element');
+}

@@ -1,0 +1,61 @@
+import { Alarm } from '../async/alarm.js';
+import { invalid, show, toBusError, type BusError } from '../errors.js';
+import { cancelled, type CallTerms } from './call-options.js';
+import type { Message } from './connection.js';
+import { isNoResponders, noResponders } from './headers.js';
+import { isLiteralSubject } from './subjects.js';
+import type { Transport } from './transport.js';
+
+/**
+ * Publishes an ordinary NATS request and collects replies until there are `wanted` or the timeout
+ * passes, which is no error here. A request made while disconnected waits for the connection.
+ */
+export function gather(
+  transport: Transport,
+  request: { subject: string; data: Uint8Array; wanted: number },
+  { timeout, signal }: CallTerms,
+): Promise<Message[]> {
+  const { subject, data, wanted } = request;
+  return new Promise((resolve, reject) => {
+    if (!isLiteralSubject(subject)) throw invalid(`cannot publish to ${show(subject)}`);
+    const replies: Message[] = [];
+    const inbox = transport.newInbox();
+    let published = false;
+
+    const finish = (error?: BusError): void => {
+      alarm.clear();
+      unwatch();
+      subscription.unsubscribe();
+      signal?.removeEventListener('abort', onAbort);
+      if (error) reject(error);
+      else resolve(replies);
+    };
+    const publish = (): void => {
+      if (published || !transport.connected) return;
+      published = true;
+      try {
+        transport.publish(subject, data, inbox);
+      } catch (error) {
+        finish(toBusError(error, 'CLOSED'));
+      }
+    };
+    const onAbort = (): void => finish(cancelled(signal?.reason));
+    const onMessage = (message: Message): void => {
+      if (isNoResponders(message)) finish(noResponders(subject));
+      else if (replies.push(message) >= wanted) finish();
+    };
+
+    const subscription = transport.subscribe(inbox, { onMessage, onError: finish });
+    const alarm = new Alarm(finish);
+    const unwatch = transport.watch({
+      stateChanged: (_state, error) => (error ? finish(error) : publish()),
+      publishDenied: (denied, error) => {
+        if (denied === subject) finish(error);
+        return denied === subject;
+      },
+    });
+    alarm.set(performance.now() + timeout);
+    signal?.addEventListener('abort', onAbort);
+    publish();
+  });
+}
