@@ -6,8 +6,9 @@ import tseslint from 'typescript-eslint';
 const CORE = ['codec', 'sections', 'transport', 'service', 'bus'];
 const EDGES = ['http', 'nrpc', 'postman', 'cli'];
 
-/** What each folder of `src` may import besides `src/errors.ts` and Node's own modules. */
+/** What each folder of `src` may import besides `src/errors.ts`, `src/async` and Node's own modules. */
 const LAYERS = {
+  async: { folders: [], packages: [] },
   codec: { folders: [], packages: [] },
   sections: { folders: ['codec'], packages: ['rxjs'] },
   transport: { folders: [], packages: ['nats'] },

@@ -1,0 +1,13 @@
+import type { Transport } from '../transport/transport.js';
+import type { Limits, Queue } from './options.js';
+import type { Pulse } from './pulse.js';
+
+/** What the parts of one bus share. */
+export interface BusContext {
+  readonly transport: Transport;
+  readonly queues: ReadonlyMap<string, Queue>;
+  readonly limits: Limits;
+  readonly extended: boolean;
+  readonly verbose: boolean;
+  readonly pulse: Pulse;
+}

@@ -1,0 +1,143 @@
+import { ReplaySubject } from 'rxjs';
+import { waitUntil } from '../async/alarm.js';
+import { BusError, checkBoolean, checkFunction, checkKeys, invalid } from '../errors.js';
+import { requestJson } from '../service/json-api.js';
+import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
+import { ServiceInstance } from '../service/service-instance.js';
+import { connectToServers } from '../transport/connect.js';
+import type { Connection, ConnectionState } from '../transport/connection.js';
+import { Transport } from '../transport/transport.js';
+import type { Bus } from './bus.js';
+import type { BusContext } from './context.js';
+import { INTERNALS, type BusInternals } from './internals.js';
+import { resolveLimits, resolveQueues, type BusOptions } from './options.js';
+import { Pulse } from './pulse.js';
+import { Requester } from './requester.js';
+import { serve } from './serve.js';
+
+const KEYS = [
+  'queues',
+  'servers',
+  'connectionOptions',
+  'connection',
+  'wire',
+  'extended',
+  'verbose',
+  'onError',
+  'limits',
+];
+
+/**
+ * Connects to NATS, or adopts your connection. Its own connection is redialled every second for as
+ * long as the server is away; only the first attempt fails, with `CLOSED` or `PERMISSION`.
+ *
+ * @example
+ * const bus = await createBus({ servers: 'nats://127.0.0.1:4222', queues: { orders: 100 } });
+ */
+export async function createBus(options: BusOptions): Promise<Bus> {
+  checkKeys(options, 'the options of createBus', KEYS);
+  const {
+    servers,
+    connectionOptions,
+    connection,
+    extended = true,
+    verbose = false,
+    onError = logError,
+  } = options;
+  const queues = resolveQueues(options);
+  const limits = resolveLimits(options.limits);
+  checkBoolean(extended, 'extended');
+  checkBoolean(verbose, 'verbose');
+  checkFunction(onError, 'onError');
+  if (connection !== undefined) {
+    if (servers !== undefined || connectionOptions !== undefined) {
+      throw invalid('give either connection, or servers and connectionOptions');
+    }
+    if (typeof connection?.subscribe !== 'function')
+      throw invalid('connection is not a NATS connection; await it first');
+  }
+
+  const own = connection ? undefined : await connectToServers(servers, connectionOptions);
+  const transport = new Transport((own ?? connection) as Connection, guarded(onError));
+  return assemble({ transport, queues, limits, extended, verbose, pulse: new Pulse() }, () => own?.close());
+}
+
+function logError(error: unknown): void {
+  console.error('ibus-nats:', error);
+}
+
+function guarded(onError: (error: unknown) => unknown): (error: unknown) => void {
+  return (error) => void new Promise((resolve) => resolve(onError(error))).catch(logError);
+}
+
+function assemble(context: BusContext, closeConnection: () => Promise<void> | undefined): Bus {
+  const { transport } = context;
+  const requester = new Requester(context);
+  const services = new Set<Lifecycle>();
+  const status = new ReplaySubject<ConnectionState>(1);
+  let closing = false;
+
+  status.next(transport.state);
+  transport.watch({
+    stateChanged(state, error) {
+      if (error && !closing) transport.onError(error);
+      status.next(state);
+      if (error) status.complete();
+    },
+  });
+
+  /** Handlers that are finishing their work during `close` may still need to make calls. */
+  function checkOpen(): void {
+    if (transport.closedError) throw transport.closedError;
+    if (closing && ![...services].some((service) => service.busy))
+      throw new BusError('CLOSED', 'the bus is closed');
+  }
+
+  function adopt(lifecycle: Lifecycle): void {
+    if (closing || transport.closedError) {
+      void lifecycle.stop(0);
+      throw transport.closedError ?? new BusError('CLOSED', 'the bus is closed');
+    }
+    services.add(lifecycle);
+    void lifecycle.stopped.then(() => services.delete(lifecycle));
+  }
+
+  const bus: Bus & { [INTERNALS]: BusInternals } = {
+    status: status.asObservable(),
+    sendRequest2(request, options) {
+      try {
+        checkOpen();
+        return requester.send(request, options);
+      } catch (error) {
+        return Promise.reject(error);
+      }
+    },
+    serve: (options) => serve(context, options, ({ lifecycle }) => adopt(lifecycle)),
+    async addService(config) {
+      const instance = new ServiceInstance(transport, config);
+      adopt(instance.lifecycle);
+      await instance.announce().catch(async (error: unknown) => {
+        await instance.lifecycle.stop(0);
+        throw error;
+      });
+      return instance.service;
+    },
+    async requestJson(subject, body, options) {
+      checkOpen();
+      return requestJson(transport, subject, body, options);
+    },
+    async close(options) {
+      const deadline = graceDeadline(options);
+      closing = true;
+      await Promise.all([...services].map((service) => service.stop(deadline)));
+      await waitUntil(deadline, requester.calls.emptied());
+      requester.failAll(new BusError('CLOSED', 'the bus was closed before the answer was complete'));
+      await waitUntil(performance.now() + SERVER_WAIT_MS, transport.flush());
+      transport.release();
+      await closeConnection();
+    },
+    [Symbol.asyncDispose]: () => bus.close(),
+    [INTERNALS]: { context, requester, checkOpen, adopt },
+  };
+  return bus;
+}

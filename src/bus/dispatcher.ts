@@ -1,0 +1,174 @@
+import { controlSubject, decodeControl } from '../codec/control.js';
+import { decodeRequestAndOffer } from '../codec/request-decoder.js';
+import { BusError, malformed, messageOf, show, StatusError } from '../errors.js';
+import type { Route, Workload } from '../service/lifecycle.js';
+import type { ConnectionState, Message } from '../transport/connection.js';
+import { isSafeReplySubject } from '../transport/subjects.js';
+import type { TransportWatcher } from '../transport/transport.js';
+import type { BusContext } from './context.js';
+import { Exchange, type ExchangeHost } from './exchange.js';
+import type { RequestHandler } from './handler.js';
+import { InFlight } from '../async/in-flight.js';
+import type { Queue } from './options.js';
+import { createLogOpener, type LogOpener } from './packet-log.js';
+import { Partition } from './partition.js';
+
+export interface DispatchPlan {
+  readonly queue: Queue;
+  readonly partitions: readonly number[];
+  readonly handler: RequestHandler;
+  readonly concurrency: number;
+  readonly instance: string;
+  /** Hears of every exchange as its answer ends. */
+  readonly onEnded: (exchange: Exchange) => void;
+}
+
+/** Roughly what the objects of a waiting request weigh. */
+const EXCHANGE_COST = 1024;
+
+/** Turns the messages of one service instance into exchanges, and keeps those that are under way. */
+export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
+  readonly context: BusContext;
+  readonly queue: Queue;
+  readonly instance: string;
+  readonly partitions: ReadonlyMap<number, Partition>;
+  /** Also holds an answered exchange until its turn ends, so that a stop waits for the handler. */
+  readonly inFlight = new InFlight<Exchange>();
+  readonly #byId = new Map<string, Exchange>();
+  readonly #backlogBytes = { total: 0 };
+  readonly #onEnded: DispatchPlan['onEnded'];
+  readonly #openLog: LogOpener;
+  #count = 0;
+
+  constructor(
+    context: BusContext,
+    { queue, partitions, handler, concurrency, instance, onEnded }: DispatchPlan,
+  ) {
+    this.context = context;
+    this.queue = queue;
+    this.instance = instance;
+    this.partitions = new Map(
+      partitions.map((number) => [number, new Partition(number, handler, concurrency, this.#backlogBytes)]),
+    );
+    this.#onEnded = onEnded;
+    this.#openLog = createLogOpener('handler', context.verbose);
+  }
+
+  /** The subscriptions that bring requests. */
+  requestRoutes(): Route[] {
+    return [...this.partitions.values()].map((partition) => {
+      const subject = this.queue.name + partition.number;
+      return { subject, queue: subject, onMessage: (message) => this.#receive(partition, subject, message) };
+    });
+  }
+
+  /** The subscriptions that bring credit and cancellations. */
+  controlRoutes(): Route[] {
+    if (!this.context.extended) return [];
+    const subjects = [controlSubject(this.queue.name, this.instance), controlSubject(this.queue.name)];
+    return subjects.map((subject) => ({ subject, onMessage: ({ data }) => this.#control(data) }));
+  }
+
+  ended(exchange: Exchange): void {
+    if (exchange.stage === 'waiting') this.partitions.get(exchange.partition)?.withdraw(exchange);
+    if (exchange.offer) this.#byId.delete(exchange.offer.id);
+    if (exchange.stage !== 'turn' || exchange.answer.abortReason) this.inFlight.delete(exchange);
+    this.#onEnded(exchange);
+  }
+
+  turnEnded(exchange: Exchange): void {
+    this.partitions.get(exchange.partition)?.turnEnded();
+    if (exchange.answer.ended) this.inFlight.delete(exchange);
+  }
+
+  get busy(): boolean {
+    return this.inFlight.size > 0 || [...this.partitions.values()].some(({ running }) => running > 0);
+  }
+
+  idle(): Promise<void> {
+    return this.inFlight.emptied();
+  }
+
+  /** Ends all that is under way, telling each caller if the connection allows. */
+  endAll(reason: BusError): void {
+    for (const exchange of this.inFlight.list()) {
+      exchange.answer.interrupt(reason);
+      exchange.answer.abandon(reason);
+      exchange.aborted(reason);
+      this.inFlight.delete(exchange);
+    }
+  }
+
+  stateChanged(state: ConnectionState): void {
+    if (state === 'closed') return;
+    for (const { answer } of this.inFlight.list()) {
+      if (answer.ended) continue;
+      if (state === 'connected') answer.connected();
+      else answer.disconnected();
+    }
+  }
+
+  /** Never claims the error: the operator has to hear of it, and the caller cannot be told. */
+  publishDenied(subject: string, error: BusError): boolean {
+    for (const exchange of this.inFlight.list())
+      if (exchange.reply === subject) exchange.answer.abandon(error);
+    return false;
+  }
+
+  #receive(partition: Partition, subject: string, { reply, data }: Message): void {
+    if (!isSafeReplySubject(reply)) {
+      const fault = reply ? `${show(reply)} cannot be a reply subject` : 'it has no reply subject';
+      throw malformed(`a request on ${subject} was dropped: ${fault}`);
+    }
+    const log = this.#openLog(subject, reply, this.queue.wire);
+    log?.request(data);
+    const size = data.length + EXCHANGE_COST;
+
+    let decoded: Partial<ReturnType<typeof decodeRequestAndOffer>> = {};
+    let refusal: StatusError | undefined;
+    try {
+      decoded = decodeRequestAndOffer(data);
+      if (partition.busy && this.#isFull(partition, size))
+        refusal = new StatusError(503, 'the backlog is full');
+    } catch (error) {
+      refusal = new StatusError(400, messageOf(error), { cause: error });
+    }
+    // An id that is in use would send one exchange's credit to another.
+    const offer =
+      this.context.extended && decoded.offer && !this.#byId.has(decoded.offer.id) ? decoded.offer : undefined;
+    const exchange = new Exchange(this, {
+      serial: ++this.#count,
+      partition: partition.number,
+      reply,
+      request: decoded.request,
+      offer,
+      size,
+      log,
+    });
+    if (refusal) exchange.answer.fail(refusal);
+    else partition.submit(exchange);
+    this.#track(exchange);
+  }
+
+  #isFull(partition: Partition, size: number): boolean {
+    const { maxBacklog, maxBufferedBytes } = this.context.limits;
+    return partition.backlog >= maxBacklog || this.#backlogBytes.total + size > maxBufferedBytes;
+  }
+
+  /** Only after the handler's first go, so that an immediate answer pays for no timer or lookup. */
+  #track(exchange: Exchange): void {
+    const { answer, offer, stage } = exchange;
+    if (!answer.ended || (stage === 'turn' && !answer.abortReason)) this.inFlight.add(exchange);
+    if (answer.ended) return;
+    if (offer) this.#byId.set(offer.id, exchange);
+    exchange.watchDeadline();
+  }
+
+  #control(data: Uint8Array): void {
+    const control = decodeControl(data);
+    const exchange = control && this.#byId.get(control.id);
+    if (!exchange) return;
+    exchange.log?.control(control.kind === 'credit' ? `credit ${control.consumed}` : control.kind, data);
+    exchange.control(control);
+  }
+}

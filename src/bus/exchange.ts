@@ -1,0 +1,190 @@
+import { toJson } from '../codec/bytes.js';
+import type { Control } from '../codec/control.js';
+import type { Offer } from '../codec/offer.js';
+import type { Request } from '../codec/request.js';
+import { BusError, invalid, isRecord, show } from '../errors.js';
+import type { ResultSender } from '../sections/result-sender.js';
+import { Alarm } from '../async/alarm.js';
+import { Answer, type AnswerOwner } from './answer.js';
+import type { HandlerContext, RequestHandler, Sender } from './handler.js';
+import type { ExchangeLog } from './packet-log.js';
+import { callerLeft, type Station } from './stream-link.js';
+import { handleTracer, type ExchangeEvent } from './tracing.js';
+
+export interface ExchangeHost extends Station {
+  /** The answer has ended. */
+  ended(exchange: Exchange): void;
+  /** The handler has settled or opened a stream. */
+  turnEnded(exchange: Exchange): void;
+}
+
+export interface Arrival {
+  /** Names the exchange in the management API. */
+  readonly serial: number;
+  readonly partition: number;
+  readonly reply: string;
+  /** Absent if it could not be decoded. */
+  readonly request: Request | undefined;
+  readonly offer: Offer | undefined;
+  readonly size: number;
+  readonly log: ExchangeLog | undefined;
+}
+
+/** Bounds the wait for a handler that has returned, where no deadline or cancellation ever would. */
+const LATE_ANSWER_MS = 5 * 60_000;
+
+/** The handler's side of one request. It owns the deadline's timer and the abort signal. */
+export class Exchange implements AnswerOwner {
+  readonly serial: number;
+  readonly partition: number;
+  readonly reply: string;
+  readonly request: Request | undefined;
+  readonly offer: Offer | undefined;
+  readonly size: number;
+  readonly log: ExchangeLog | undefined;
+  readonly answer: Answer;
+  /** On the `performance.now()` clock, like `deadline`. */
+  readonly receivedAt = performance.now();
+  readonly deadline: number;
+  stage: 'waiting' | 'turn' | 'after turn' = 'waiting';
+  readonly #host: ExchangeHost;
+  readonly #trace: ExchangeEvent<Request | undefined> | undefined;
+  #alarm: Alarm | undefined;
+  #abort: AbortController | undefined;
+
+  constructor(host: ExchangeHost, arrival: Arrival) {
+    this.#host = host;
+    this.serial = arrival.serial;
+    this.partition = arrival.partition;
+    this.reply = arrival.reply;
+    this.request = arrival.request;
+    this.offer = arrival.offer;
+    this.size = arrival.size;
+    this.log = arrival.log;
+    this.deadline = this.receivedAt + (this.offer?.remainingMs ?? Infinity);
+    this.answer = new Answer(host, this);
+    if (handleTracer.active) this.#trace = handleTracer.start(host.queue.name, this.partition, this.request);
+  }
+
+  /** Made on first use: most handlers never ask, and it costs more than the rest of an exchange. */
+  get signal(): AbortSignal {
+    this.#abort ??= new AbortController();
+    if (this.answer.abortReason) this.#abort.abort(this.answer.abortReason);
+    return this.#abort.signal;
+  }
+
+  run(handler: RequestHandler): void {
+    this.stage = 'turn';
+    const request = this.request as Request;
+    let outcome: void | Promise<void> = undefined;
+    try {
+      outcome = handler(new Context(this), new ExchangeSender(this), request);
+    } catch (error) {
+      this.answer.fail(error);
+    }
+    if (outcome === undefined) return this.#settled();
+    Promise.resolve(outcome).then(
+      () => this.#settled(),
+      (error: unknown) => {
+        this.answer.fail(error);
+        this.#settled();
+      },
+    );
+  }
+
+  /** For an exchange that was not answered on the spot. */
+  watchDeadline(): void {
+    if (this.deadline === Infinity) return;
+    this.#alarm = new Alarm(() => this.expire());
+    this.#alarm.set(this.deadline, this.receivedAt);
+  }
+
+  expire(): void {
+    this.answer.abandon(new BusError('TIMEOUT', "the caller's deadline has passed"));
+  }
+
+  control({ kind, consumed }: Control): void {
+    if (kind === 'credit') this.answer.credit(consumed);
+    else this.answer.abandon(callerLeft());
+  }
+
+  endTurn(): void {
+    if (this.stage !== 'turn') return;
+    this.stage = 'after turn';
+    this.#host.turnEnded(this);
+  }
+
+  aborted(reason: BusError): void {
+    this.#abort?.abort(reason);
+  }
+
+  answerEnded(): void {
+    this.#alarm?.clear();
+    this.#host.ended(this);
+    if (this.#trace) handleTracer.end(this.#trace, this.answer.response?.statusCode, this.answer.error);
+  }
+
+  #settled(): void {
+    this.endTurn();
+    if (this.offer || this.answer.begun) return;
+    this.#alarm = new Alarm(() => {
+      if (this.answer.begun) return;
+      this.answer.fail(new BusError('TIMEOUT', 'the handler returned five minutes ago and has not answered'));
+    });
+    this.#alarm.set(performance.now() + LATE_ANSWER_MS);
+  }
+}
+
+class Context implements HandlerContext {
+  readonly partition: number;
+  readonly #exchange: Exchange;
+
+  constructor(exchange: Exchange) {
+    this.partition = exchange.partition;
+    this.#exchange = exchange;
+  }
+
+  get signal(): AbortSignal {
+    return this.#exchange.signal;
+  }
+
+  get deadline(): number | undefined {
+    const { deadline } = this.#exchange;
+    return deadline === Infinity ? undefined : Math.round(Date.now() + deadline - performance.now());
+  }
+}
+
+class ExchangeSender implements Sender {
+  readonly #exchange: Exchange;
+
+  constructor(exchange: Exchange) {
+    this.#exchange = exchange;
+  }
+
+  sendResponse(response: Parameters<Sender['sendResponse']>[0]): Promise<void> {
+    const { answer } = this.#exchange;
+    try {
+      if (!isRecord(response)) throw invalid(`a response must be an object, not ${show(response)}`);
+      const { statusCode, contentType = '', data = '' } = response;
+      return answer.respond({ kind: 'response', statusCode, contentType, data });
+    } catch (error) {
+      return answer.guard.refuse(error);
+    }
+  }
+
+  sendJson(value: unknown, statusCode = 200): Promise<void> {
+    const { answer } = this.#exchange;
+    try {
+      const data = toJson(value ?? null, 'the response');
+      return answer.respond({ kind: 'response', statusCode, contentType: 'application/json', data });
+    } catch (error) {
+      return answer.guard.refuse(error);
+    }
+  }
+
+  sendParallelResponse2(): ResultSender {
+    const out = this.#exchange.answer.openStream();
+    this.#exchange.endTurn();
+    return out;
+  }
+}

@@ -1,0 +1,93 @@
+// The management API of one instance. The replies are described in schemas/.
+import { BusError, show, StatusError } from '../errors.js';
+import { jsonEndpoint } from '../service/json-api.js';
+import { graceDeadline, type Route } from '../service/lifecycle.js';
+import type { ServiceInstance } from '../service/service-instance.js';
+import type { Dispatcher } from './dispatcher.js';
+import type { Exchange } from './exchange.js';
+
+type Body = Record<string, unknown>;
+
+const PAGE_SIZE = 256;
+const MAX_RESOURCE_LENGTH = 256;
+
+export function managementPrefix(name: string, id: string): string {
+  return `$IBUS.${name}.${id}`;
+}
+
+export function managementRoutes(
+  instance: ServiceInstance,
+  dispatcher: Dispatcher,
+  { prefix, remoteControl }: { prefix: string; remoteControl: boolean },
+): Route[] {
+  const inFlight = (): Exchange[] => dispatcher.inFlight.list().filter(({ answer }) => !answer.ended);
+
+  const partitions = (body: Body): object => {
+    const { items, ...paging } = page([...dispatcher.partitions.values()], body);
+    const rows = items.map(({ number, running, backlog }) => ({ partition: number, running, backlog }));
+    return {
+      queue: dispatcher.queue.name,
+      draining: instance.lifecycle.stopping,
+      ...paging,
+      partitions: rows,
+    };
+  };
+  const exchanges = (body: Body): object => {
+    const { items, ...paging } = page(inFlight(), body);
+    return { ...paging, exchanges: items.map(describe) };
+  };
+  const cancel = (body: Body): object => {
+    const id = count(body, 'id');
+    if (id === undefined) throw new StatusError(400, 'id is required');
+    const exchange = inFlight().find(({ serial }) => serial === id);
+    if (!exchange) throw new StatusError(404, `no exchange ${id} is in flight`);
+    exchange.answer.interrupt(new BusError('CANCELLED', 'an operator cancelled the exchange'));
+    return { id };
+  };
+  const drain = (body: Body): object => {
+    void instance.lifecycle.stop(graceDeadline({ graceMs: count(body, 'grace_ms') }));
+    return { exchanges: inFlight().length };
+  };
+
+  const verbs: Record<string, (body: Body) => object> = remoteControl
+    ? { partitions, exchanges, cancel, drain }
+    : { partitions, exchanges };
+  return Object.entries(verbs).map(([verb, handler]) =>
+    instance.route(`${prefix}.${verb.toUpperCase()}`, jsonEndpoint(`ibus.v1.${verb}_response`, handler)),
+  );
+}
+
+function describe({
+  serial,
+  partition,
+  request,
+  stage,
+  answer,
+  offer,
+  receivedAt,
+  deadline,
+}: Exchange): object {
+  const now = performance.now();
+  return {
+    id: serial,
+    partition,
+    method: request?.method,
+    resource: request?.resource.slice(0, MAX_RESOURCE_LENGTH),
+    wsid: request?.wsid.toString(),
+    state: answer.begun ? 'answering' : stage === 'waiting' ? 'waiting' : 'running',
+    extended: offer !== undefined,
+    age_ms: Math.round(now - receivedAt),
+    remaining_ms: deadline === Infinity ? undefined : Math.max(0, Math.round(deadline - now)),
+  };
+}
+
+function page<T>(all: T[], body: Body): { items: T[]; total: number; offset: number; limit: number } {
+  const offset = count(body, 'offset') ?? 0;
+  return { items: all.slice(offset, offset + PAGE_SIZE), total: all.length, offset, limit: PAGE_SIZE };
+}
+
+function count(body: Body, name: string): number | undefined {
+  const value = body[name];
+  if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= 0)) return value as number;
+  throw new StatusError(400, `${name} must be an integer, 0 or more, not ${show(value)}`);
+}

@@ -1,0 +1,52 @@
+import createDebug, { type Debugger } from 'debug';
+import { asBuffer } from '../codec/bytes.js';
+import { AnswerExplainer, preview, printable } from '../codec/explain.js';
+import type { Wire } from '../codec/packet.js';
+import { messageOf } from '../errors.js';
+
+const MAX_DUMP_BYTES = 1024;
+
+/** Shows the messages of one exchange, decoded and in hex. */
+export class ExchangeLog {
+  readonly #debug: Debugger;
+  readonly #label: string;
+  readonly #explainer: AnswerExplainer;
+
+  constructor(debug: Debugger, label: string, wire: Wire) {
+    this.#debug = debug;
+    this.#label = printable(label);
+    this.#explainer = new AnswerExplainer(wire);
+  }
+
+  request(bytes: Uint8Array): void {
+    this.#write(`request ${preview(bytes, MAX_DUMP_BYTES)}`, bytes);
+  }
+
+  answer(bytes: Uint8Array): void {
+    try {
+      this.#write(this.#explainer.explain(bytes).join('\n'), bytes);
+    } catch (error) {
+      this.#write(`undecodable: ${messageOf(error)}`, bytes);
+    }
+  }
+
+  control(meaning: string, bytes: Uint8Array): void {
+    this.#write(meaning, bytes);
+  }
+
+  #write(text: string, bytes: Uint8Array): void {
+    const hex =
+      asBuffer(bytes).toString('hex', 0, MAX_DUMP_BYTES) + (bytes.length > MAX_DUMP_BYTES ? '…' : '');
+    this.#debug('%s %s\n  hex %s', this.#label, text, hex);
+  }
+}
+
+/** Gives each exchange its log, or nothing while logging is off, so that no argument is ever built. */
+export type LogOpener = (subject: string, reply: string, wire: Wire) => ExchangeLog | undefined;
+
+export function createLogOpener(side: 'requester' | 'handler', verbose: boolean): LogOpener {
+  const debug = createDebug(`ibus:${side}`);
+  if (verbose) debug.enabled = true;
+  return (subject, reply, wire) =>
+    debug.enabled ? new ExchangeLog(debug, `${subject} ${reply}`, wire) : undefined;
+}

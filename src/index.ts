@@ -1,0 +1,25 @@
+export type { Bus } from './bus/bus.js';
+export { createBus } from './bus/create-bus.js';
+export type { HandlerContext, RequestHandler, Sender } from './bus/handler.js';
+export type { BusOptions, Limits } from './bus/options.js';
+export type { Response, Result } from './bus/result.js';
+export type { QueueService, ServeOptions } from './bus/serve.js';
+export type { ExchangeEvent } from './bus/tracing.js';
+export type { Wire } from './codec/packet.js';
+export type { Method, Request, RequestInput } from './codec/request.js';
+export { BusError, StatusError, type BusErrorCode } from './errors.js';
+export type { ResultSender } from './sections/result-sender.js';
+export type { Element, Section, Stream } from './sections/section.js';
+export { formatAck, parseAck } from './service/ack.js';
+export { jsonEndpoint } from './service/json-api.js';
+export type { ServiceInfo, ServiceStats } from './service/reports.js';
+export { readServiceError } from './service/service-error.js';
+export type {
+  EndpointHandler,
+  Service,
+  ServiceConfig,
+  ServiceGroup,
+  ServiceMessage,
+} from './service/service.js';
+export type { CallOptions } from './transport/call-options.js';
+export type { Connection, ConnectionState } from './transport/connection.js';

@@ -1,0 +1,92 @@
+// The conventions of the JetStream management API: typed JSON replies, with errors inside them.
+import { Buffer } from 'node:buffer';
+import {
+  BusError,
+  checkFunction,
+  disclose,
+  invalid,
+  isRecord,
+  malformed,
+  show,
+  StatusError,
+} from '../errors.js';
+import { resolveCallOptions, type CallOptions } from '../transport/call-options.js';
+import type { Message } from '../transport/connection.js';
+import { gather } from '../transport/gather.js';
+import type { Transport } from '../transport/transport.js';
+import { readServiceError } from './service-error.js';
+import type { EndpointHandler, ServiceMessage } from './service.js';
+
+/**
+ * Makes an endpoint that takes a JSON object, where an empty body means `{}`, and answers with what
+ * `handler` returns plus `type`. A failure is the same `type` with `error: { code, description }`.
+ *
+ * @example
+ * service.addEndpoint('get', jsonEndpoint('com.acme.v1.price_response', ({ sku }) => ({ cents: prices[sku] })));
+ */
+export function jsonEndpoint<Body = Record<string, unknown>>(
+  type: string,
+  handler: (body: Body, message: ServiceMessage) => object | void | Promise<object | void>,
+): EndpointHandler {
+  if (typeof type !== 'string' || type === '')
+    throw invalid(`type must be a non-empty string, not ${show(type)}`);
+  checkFunction(handler, 'the handler');
+  return async (message) => {
+    try {
+      const body = message.text().trim() === '' ? {} : message.json();
+      if (!isRecord(body)) throw new StatusError(400, 'the request is not a JSON object');
+      const reply = (await handler(body as Body, message)) ?? {};
+      if (!isRecord(reply)) throw invalid(`the handler of ${type} must return an object, not ${show(reply)}`);
+      message.respond(JSON.stringify(Object.assign({ type }, reply, { type })));
+    } catch (thrown) {
+      // The rethrow takes it to `onError`.
+      const { status: code, message: description } = disclose(thrown, () => {});
+      message.respondError(code, description, JSON.stringify({ type, error: { code, description } }));
+      throw thrown;
+    }
+  };
+}
+
+export async function requestJson<T>(
+  transport: Transport,
+  subject: string,
+  body: object | undefined,
+  options: number | Omit<CallOptions, 'idleTimeout'> | undefined,
+): Promise<T> {
+  const terms = resolveCallOptions(options);
+  const [message] = await gather(transport, { subject, data: encodeBody(body), wanted: 1 }, terms);
+  if (!message) throw new BusError('TIMEOUT', `no reply from ${subject} within ${terms.timeout} ms`);
+  return readJsonReply(subject, message) as T;
+}
+
+function encodeBody(body: object | undefined): Uint8Array {
+  if (body !== undefined && !isRecord(body)) throw invalid(`the body must be an object, not ${show(body)}`);
+  try {
+    return Buffer.from(body === undefined ? '' : JSON.stringify(body));
+  } catch (error) {
+    throw invalid(`the body cannot be written as JSON: ${(error as Error).message}`, error);
+  }
+}
+
+/** Throws `REMOTE` for an error in the body or the headers, and `MALFORMED` for anything but a typed object. */
+export function readJsonReply(subject: string, message: Message): Record<string, unknown> {
+  const reply = parseObject(message.data);
+  const error = isRecord(reply?.error) ? reply.error : readServiceError(message);
+  if (error) {
+    const status = typeof error.code === 'number' ? error.code : undefined;
+    const text = typeof error.description === 'string' ? error.description : `${subject} failed`;
+    throw new BusError('REMOTE', text, { status, cause: error });
+  }
+  if (typeof reply?.type !== 'string')
+    throw malformed(`the reply from ${subject} is not a JSON object with a type`);
+  return reply;
+}
+
+function parseObject(data: Uint8Array): Record<string, unknown> | undefined {
+  try {
+    const value: unknown = JSON.parse(new TextDecoder().decode(data));
+    return isRecord(value) ? value : undefined;
+  } catch {
+    return undefined;
+  }
+}

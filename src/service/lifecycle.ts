@@ -1,0 +1,101 @@
+import { waitUntil } from '../async/alarm.js';
+import { BusError, checkKeys, invalid, show } from '../errors.js';
+import type { SubscribeOptions, Subscription, Transport } from '../transport/transport.js';
+import type { StopOptions } from './service.js';
+
+export interface Route extends Omit<SubscribeOptions, 'onError'> {
+  readonly subject: string;
+}
+
+/** Work that a stop waits for. */
+export interface Workload {
+  readonly busy: boolean;
+  idle(): Promise<void>;
+  endAll(reason: BusError): void;
+}
+
+const DEFAULT_GRACE_MS = 10_000;
+/** The wait for a server that is connected but does not answer. */
+export const SERVER_WAIT_MS = 1000;
+
+/** When the grace period ends, on the `performance.now()` clock. */
+export function graceDeadline(options: StopOptions = {}): number {
+  checkKeys(options, 'the stop options', ['graceMs']);
+  const { graceMs = DEFAULT_GRACE_MS } = options;
+  if (typeof graceMs === 'number' && graceMs >= 0) return performance.now() + graceMs;
+  throw invalid(`graceMs must be a number of milliseconds, 0 or more, not ${show(graceMs)}`);
+}
+
+/** The subscriptions of one server of requests, and the order in which it stops. */
+export class Lifecycle {
+  readonly stopped: Promise<Error | undefined>;
+  readonly #transport: Transport;
+  readonly #intake: Subscription[] = [];
+  readonly #support: Subscription[] = [];
+  readonly #workloads: Workload[] = [];
+  #markStopped!: (error: Error | undefined) => void;
+  #drained: Promise<void> | undefined;
+  #error: Error | undefined;
+
+  constructor(transport: Transport) {
+    this.#transport = transport;
+    this.stopped = new Promise((resolve) => (this.#markStopped = resolve));
+    const unwatch = transport.watch({
+      stateChanged: (_state, error) => {
+        if (!error) return;
+        this.#endAll(error);
+        void this.stop(0, error);
+      },
+    });
+    void this.stopped.then(unwatch);
+  }
+
+  get stopping(): boolean {
+    return this.#drained !== undefined;
+  }
+
+  get busy(): boolean {
+    return this.#workloads.some((workload) => workload.busy);
+  }
+
+  addWorkload(workload: Workload): void {
+    this.#workloads.push(workload);
+  }
+
+  /**
+   * Subscribes, and resolves once the server has agreed to every route. Rejects with the first
+   * denial; the other routes stay. A stop ends `'intake'` routes first and `'support'` routes last.
+   */
+  async listen(role: 'intake' | 'support', routes: readonly Route[]): Promise<void> {
+    if (this.stopping) throw new BusError('CLOSED', 'the service has stopped');
+    const denials: BusError[] = [];
+    let onError = (error: BusError): void => void denials.push(error);
+    for (const route of routes) {
+      const subscription = this.#transport.subscribe(route.subject, {
+        ...route,
+        onError: (error) => onError(error),
+      });
+      (role === 'intake' ? this.#intake : this.#support).push(subscription);
+    }
+    await this.#transport.confirm();
+    onError = this.#transport.onError;
+    if (denials[0]) throw denials[0];
+  }
+
+  /** May be called again, with an earlier deadline. Never rejects. */
+  async stop(deadline: number, error?: Error): Promise<void> {
+    if (!this.stopping) this.#error = error;
+    const drains = (): Promise<unknown> => Promise.all(this.#intake.map((each) => each.drain()));
+    await (this.#drained ??= waitUntil(performance.now() + SERVER_WAIT_MS, drains()));
+    await waitUntil(deadline, Promise.all(this.#workloads.map((workload) => workload.idle())));
+    this.#endAll(new BusError('CLOSED', 'the service stopped before it had finished the answer'));
+    for (const subscription of [...this.#intake.splice(0), ...this.#support.splice(0)])
+      subscription.unsubscribe();
+    await waitUntil(performance.now() + SERVER_WAIT_MS, this.#transport.flush());
+    this.#markStopped(this.#error);
+  }
+
+  #endAll(reason: BusError): void {
+    for (const workload of this.#workloads) workload.endAll(reason);
+  }
+}

@@ -1,0 +1,73 @@
+/// <reference lib="esnext.disposable" preserve="true" />
+import type { MessageHeaders } from '../transport/connection.js';
+import type { EndpointInfo, ServiceInfo, ServiceStats } from './reports.js';
+
+/** The options of `bus.addService`. */
+export interface ServiceConfig {
+  /** The kind of service, shared by its instances: letters, digits, `-` and `_`. */
+  name: string;
+  /** A semantic version, such as `1.4.0`. */
+  version: string;
+  description?: string;
+  /** Copied at the start, and immutable from then on. */
+  metadata?: Readonly<Record<string, string>>;
+  /** What it returns, or resolves to, becomes the `data` of that endpoint's statistics. */
+  statsHandler?: (endpoint: EndpointInfo) => unknown;
+  /** Default `'q'`. With `false` or `''`, every instance gets every request. */
+  queueGroup?: string | false;
+  /** The prefix of the discovery subjects. Default `$SRV`. */
+  apiPrefix?: string;
+}
+
+/** The options of `addEndpoint`. */
+export interface EndpointOptions {
+  /** May hold wildcards, and follows the prefix of its group. Default: the endpoint's name. */
+  subject?: string;
+  metadata?: Readonly<Record<string, string>>;
+  /** Overrides that of the group or service. `false` or `''` turns it off. */
+  queueGroup?: string | false;
+}
+
+/** A request to an endpoint. The methods return false if there is no reply subject to answer to. */
+export interface ServiceMessage {
+  readonly subject: string;
+  readonly data: Uint8Array;
+  readonly headers: MessageHeaders | undefined;
+  /** The data as UTF-8 text. */
+  text(): string;
+  /** The data parsed as JSON. If it is not JSON, throws a `StatusError` that answers 400. */
+  json<T = unknown>(): T;
+  respond(data?: Uint8Array | string, options?: { headers?: Readonly<Record<string, string>> }): boolean;
+  /** Answers with the headers `Nats-Service-Error` and `Nats-Service-Error-Code`. */
+  respondError(code: number, description: string, data?: Uint8Array | string): boolean;
+}
+
+/** Runs for each request as it comes. A throw is answered like that of a `RequestHandler`. */
+export type EndpointHandler = (message: ServiceMessage) => unknown;
+
+/** Endpoints that share a subject prefix and a queue group. */
+export interface ServiceGroup {
+  /** Throws for a bad argument. The promise resolves once the server has the subscription. */
+  addEndpoint(name: string, handler: EndpointHandler, options?: EndpointOptions): Promise<void>;
+  /** `name` is added to the subject prefix, and may be empty. */
+  addGroup(name: string, options?: { queueGroup?: string | false }): ServiceGroup;
+}
+
+/** How long a stop waits for work under way. */
+export interface StopOptions {
+  /** After this many milliseconds the rest is ended with an error. Default 10 000. */
+  graceMs?: number;
+}
+
+/** A running instance of a NATS service, as `nats micro` and `ibus services` list it. */
+export interface Service extends ServiceGroup, AsyncDisposable {
+  readonly id: string;
+  /** Resolves once it has stopped, to the error that stopped it, if any. Never rejects. */
+  readonly stopped: Promise<Error | undefined>;
+  info(): ServiceInfo;
+  stats(): Promise<ServiceStats>;
+  /** Sets the statistics back to zero, and `started` to now. */
+  reset(): void;
+  /** Takes no new requests, and finishes those under way. An `Error` is passed on to `stopped`. */
+  stop(options?: StopOptions | Error): Promise<void>;
+}
