@@ -27,7 +27,10 @@ const running = new Set<ChildProcess>();
 process.on('exit', () => running.forEach((child) => child.kill('SIGKILL')));
 
 /** Starts a nats-server on 127.0.0.1 and resolves once it takes clients. */
-export async function startNatsServer({ config = '', port = -1 }: NatsServerOptions = {}): Promise<NatsServer> {
+export async function startNatsServer({
+  config = '',
+  port = -1,
+}: NatsServerOptions = {}): Promise<NatsServer> {
   const binary = findNatsServer();
   const folder = mkdtempSync(join(tmpdir(), 'ibus-nats-'));
   writeFileSync(join(folder, 'server.conf'), config);
