@@ -9,13 +9,14 @@ import type { Transport } from './transport.js';
 /**
  * Publishes an ordinary NATS request and collects replies until there are `wanted` or the timeout
  * passes, which is no error here. A request made while disconnected waits for the connection.
+ * A reply that `accept` turns down is neither kept nor counted.
  */
 export function gather(
   transport: Transport,
-  request: { subject: string; data: Uint8Array; wanted: number },
+  request: { subject: string; data: Uint8Array; wanted: number; accept?: (reply: Message) => boolean },
   { timeout, signal }: CallTerms,
 ): Promise<Message[]> {
-  const { subject, data, wanted } = request;
+  const { subject, data, wanted, accept = () => true } = request;
   return new Promise((resolve, reject) => {
     if (!isLiteralSubject(subject)) throw invalid(`cannot publish to ${show(subject)}`);
     const replies: Message[] = [];
@@ -42,7 +43,7 @@ export function gather(
     const onAbort = (): void => finish(cancelled(signal?.reason));
     const onMessage = (message: Message): void => {
       if (isNoResponders(message)) finish(noResponders(subject));
-      else if (replies.push(message) >= wanted) finish();
+      else if (accept(message) && replies.push(message) >= wanted) finish();
     };
 
     const subscription = transport.subscribe(inbox, { onMessage, onError: finish });

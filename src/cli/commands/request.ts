@@ -1,0 +1,194 @@
+import type { Result } from '../../bus/result.js';
+import { describeErrorResponse } from '../../bus/responses.js';
+import { encodeRequest } from '../../codec/request-encoder.js';
+import type { Method, RequestInput } from '../../codec/request.js';
+import type { Wire } from '../../codec/packet.js';
+import { parseJson } from '../../codec/bytes.js';
+import { checkWire } from '../../codec/wire.js';
+import { BusError, invalid, messageOf, show } from '../../errors.js';
+import type { CallOptions } from '../../transport/call-options.js';
+import type { Connection } from '../../transport/connection.js';
+import { choosePrinter, type AnswerPrinter } from '../answer-printers.js';
+import { defineCommand, type Invocation } from '../command.js';
+import { CONNECTION_FLAGS, withBusOn, withConnection } from '../connection.js';
+import { discoverQueue, DISCOVERY_FLAGS } from '../discovery.js';
+import { JSON_FLAG, parseDuration, parseInteger, parsePair } from '../flags.js';
+import { readBytes } from '../input.js';
+import { EXCHANGE_FLAGS } from '../queue-flags.js';
+import { unlessAborted } from '../signals.js';
+
+const FLAGS = {
+  wsid: {
+    type: 'string',
+    short: 'w',
+    value: 'id',
+    help: 'the workspace, which picks the partition; default 0',
+  },
+  partition: { type: 'string', short: 'p', value: 'number', help: 'send to this partition instead' },
+  partitions: { type: 'string', value: 'count', help: "the queue's partition count; default: ask discovery" },
+  method: { type: 'string', short: 'X', value: 'name', help: 'default GET, or POST with a body' },
+  header: { type: 'string', short: 'H', multiple: true, value: 'name:value', help: 'a header' },
+  query: { type: 'string', short: 'q', multiple: true, value: 'name=value', help: 'a query parameter' },
+  attachment: { type: 'string', multiple: true, value: 'name=value', help: 'an attachment' },
+  extra: { type: 'string', multiple: true, value: 'name=json', help: 'a further member of the request' },
+  body: { type: 'string', short: 'd', value: 'text', help: 'the body' },
+  'body-file': {
+    type: 'string',
+    short: 'f',
+    value: 'file',
+    help: 'read the body from a file; - is standard input',
+  },
+  timeout: { type: 'string', short: 't', value: 'time', help: 'limit on the whole answer; default none' },
+  'idle-timeout': { type: 'string', value: 'time', help: 'limit on each wait; default --timeout, else 10s' },
+  ...JSON_FLAG,
+  raw: { type: 'boolean', help: 'print only the bytes of the response or elements' },
+  ...EXCHANGE_FLAGS,
+  wire: { ...EXCHANGE_FLAGS.wire, help: 'trailing or leading; default: as discovered, else trailing' },
+  ...DISCOVERY_FLAGS,
+  ...CONNECTION_FLAGS,
+} as const;
+
+type Requesting = Invocation<typeof FLAGS>;
+
+export const request = defineCommand({
+  name: 'request',
+  summary: 'Send a request to a queue and print the answer as it comes',
+  operands: ['<queue>', '[resource]'],
+  flags: FLAGS,
+  examples: [
+    'ibus request orders list --wsid 7 -q state=open',
+    'ibus request orders import --wsid 7 --partitions 100 -f - < orders.json',
+    'ibus request orders list | jq .value',
+  ],
+  async run(invocation) {
+    const { flags, out, signal } = invocation;
+    if (flags.json && flags.raw) throw invalid('give --json or --raw, not both');
+    const options = callOptions(invocation);
+    const given = givenLayout(invocation);
+    const input = await readRequest(invocation);
+
+    await withConnection(invocation, async (connection) => {
+      const { count, wire } = await completeLayout(connection, invocation, input, given);
+      const settings = {
+        queues: { [input.queueId]: count },
+        wire,
+        extended: !flags.plain,
+        verbose: flags.verbose,
+      };
+      await withBusOn(connection, invocation, settings, async (bus) => {
+        await print(await bus.sendRequest2(input, options), choosePrinter(out, flags), signal);
+        signal.throwIfAborted();
+      });
+    });
+  },
+});
+
+function callOptions({ flags, signal }: Requesting): CallOptions {
+  const timeout = parseDuration(flags.timeout ?? 'none', '--timeout');
+  const idleTimeout = parseDuration(flags['idle-timeout'] ?? flags.timeout ?? '10s', '--idle-timeout');
+  return { timeout, idleTimeout, signal };
+}
+
+async function readRequest({ flags, operands, signal }: Requesting): Promise<RequestInput> {
+  const { wsid = '0', partition, body, 'body-file': path } = flags;
+  if (!/^-?\d+$/.test(wsid)) throw invalid(`--wsid must be an integer, not ${show(wsid)}`);
+  if (body !== undefined && path !== undefined) throw invalid('give --body or --body-file, not both');
+  const headers = (flags.header ?? []).map((each) => parsePair(each, '--header', ':'));
+  const pairs = (name: 'query' | 'attachment' | 'extra'): [string, string][] =>
+    (flags[name] ?? []).map((each) => parsePair(each, `--${name}`));
+
+  const input: RequestInput = {
+    queueId: operands[0] as string,
+    resource: operands[1],
+    wsid: BigInt(wsid),
+    partitionNumber: partition === undefined ? undefined : parseInteger(partition, '--partition', 0),
+    method: (flags.method?.toUpperCase() ?? ((body ?? path) === undefined ? 'GET' : 'POST')) as Method,
+    header: grouped(headers.map(([name, value]) => [name.trim(), value.trim()])),
+    query: grouped(pairs('query')),
+    attachments: Object.fromEntries(pairs('attachment')),
+    extra: Object.fromEntries(pairs('extra').map(([name, json]) => [name, parseExtra(name, json)])),
+  };
+  // Finds a bad flag before the user has typed a body, and before anything is dialled.
+  encodeRequest(input);
+  return {
+    ...input,
+    body: path === undefined ? body : await unlessAborted(signal, readBytes(path, '--body-file')),
+  };
+}
+
+function grouped(pairs: [string, string][]): Record<string, string[]> {
+  const groups = new Map<string, string[]>();
+  for (const [name, value] of pairs) groups.set(name, [...(groups.get(name) ?? []), value]);
+  return Object.fromEntries(groups);
+}
+
+function parseExtra(name: string, json: string): unknown {
+  try {
+    return parseJson(json, `--extra ${name}`);
+  } catch (error) {
+    throw invalid(`${messageOf(error)}; a string needs its double quotes`, error);
+  }
+}
+
+interface Layout {
+  readonly count: number;
+  readonly wire: Wire;
+}
+
+function givenLayout({ flags: { partitions, wire } }: Requesting): Partial<Layout> {
+  return {
+    count: partitions === undefined ? undefined : parseInteger(partitions, '--partitions', 1),
+    wire: wire === undefined ? undefined : checkWire(wire),
+  };
+}
+
+/** Without a count, asks discovery. Its answer is only vital if the partition depends on the count. */
+async function completeLayout(
+  connection: Connection,
+  invocation: Requesting,
+  { queueId, wsid, partitionNumber }: RequestInput,
+  given: Partial<Layout>,
+): Promise<Layout> {
+  if (given.count !== undefined) return { count: given.count, wire: given.wire ?? 'trailing' };
+  let obstacle = 'no instance of it answered discovery, as Go services never do';
+  const found = await withBusOn(connection, invocation, { queues: {} }, (bus) =>
+    discoverQueue(bus, invocation, queueId).catch((error: BusError) => {
+      if (error.code !== 'PERMISSION') throw error;
+      obstacle = error.message;
+    }),
+  );
+  const wire = given.wire ?? found?.wire ?? 'trailing';
+  if (found) return { count: found.count, wire };
+  if (partitionNumber !== undefined || wsid === 0n) return { count: (partitionNumber ?? 0) + 1, wire };
+  throw invalid(
+    `the partition count of queue ${show(queueId)} is unknown: ${obstacle}; pass --partitions <count> or --partition <number>`,
+  );
+}
+
+async function print(
+  { response, sections }: Result,
+  printer: AnswerPrinter,
+  signal: AbortSignal,
+): Promise<void> {
+  if (response) {
+    await printer.response(response);
+    const { statusCode, contentType, data } = response;
+    if (statusCode < 400) return;
+    const description = describeErrorResponse({ kind: 'response', statusCode, contentType, data });
+    throw new BusError('REMOTE', `the service answered ${statusCode}: ${description}`);
+  }
+  let number = 0;
+  try {
+    for await (const section of sections) {
+      await printer.section?.(section);
+      for await (const element of section.elements) {
+        signal.throwIfAborted();
+        await printer.element(element, number);
+      }
+      number++;
+    }
+  } catch (error) {
+    if (error instanceof BusError) await printer.failure?.(error);
+    throw error;
+  }
+}

@@ -1,0 +1,68 @@
+import type { Bus } from '../bus/bus.js';
+import { createBus } from '../bus/create-bus.js';
+import type { BusOptions } from '../bus/options.js';
+import { invalid, show } from '../errors.js';
+import { connectToServers } from '../transport/connect.js';
+import type { Connection } from '../transport/connection.js';
+import { isLiteralSubject } from '../transport/subjects.js';
+import type { Invocation } from './command.js';
+import { CREDENTIAL_FLAGS, credentialOptions } from './credentials.js';
+import { unlessAborted } from './signals.js';
+
+export const CONNECTION_FLAGS = {
+  server: {
+    type: 'string',
+    short: 's',
+    value: 'urls',
+    env: 'NATS_URL',
+    help: 'NATS servers, split at commas; default nats://127.0.0.1:4222',
+  },
+  ...CREDENTIAL_FLAGS,
+  'inbox-prefix': { type: 'string', value: 'subject', help: 'where replies go, in place of _INBOX' },
+} as const;
+
+type Connecting = Invocation<typeof CONNECTION_FLAGS>;
+type BusSettings = Omit<BusOptions, 'servers' | 'connectionOptions' | 'connection'>;
+
+/** Connects as the flags say, for as long as `use` runs. */
+export async function withConnection<T>(
+  { flags, signal }: Connecting,
+  use: (connection: Connection) => Promise<T>,
+): Promise<T> {
+  const inboxPrefix = flags['inbox-prefix'];
+  if (inboxPrefix !== undefined && !isLiteralSubject(inboxPrefix))
+    throw invalid(`--inbox-prefix must be a subject without wildcards, not ${show(inboxPrefix)}`);
+  const connecting = credentialOptions(flags).then((credentials) =>
+    connectToServers(flags.server, { name: 'ibus', ...(inboxPrefix && { inboxPrefix }), ...credentials }),
+  );
+  const connection = await unlessAborted(signal, connecting);
+  try {
+    return await use(connection);
+  } finally {
+    await connection.close();
+  }
+}
+
+/** Runs `use` with a bus on `connection`. Errors without a caller become lines on standard error. */
+export async function withBusOn<T>(
+  connection: Connection,
+  { out }: Connecting,
+  settings: BusSettings,
+  use: (bus: Bus) => Promise<T>,
+): Promise<T> {
+  const bus = await createBus({ onError: (error) => out.warn(error), ...settings, connection });
+  try {
+    return await use(bus);
+  } finally {
+    await bus.close({ graceMs: 0 });
+  }
+}
+
+/** Connects, and runs `use` with a bus. Whatever is still under way when it returns is ended at once. */
+export function withBus<T>(
+  invocation: Connecting,
+  settings: BusSettings,
+  use: (bus: Bus) => Promise<T>,
+): Promise<T> {
+  return withConnection(invocation, (connection) => withBusOn(connection, invocation, settings, use));
+}

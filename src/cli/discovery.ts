@@ -1,0 +1,124 @@
+// Asks `$SRV` who is there. Any client may answer, so nothing in a reply is taken on trust.
+import { internalsOf } from '../bus/internals.js';
+import type { Bus } from '../bus/bus.js';
+import { METADATA } from '../bus/serve.js';
+import { NO_BYTES } from '../codec/bytes.js';
+import type { Wire } from '../codec/packet.js';
+import { BusError, invalid, isRecord, malformed, messageOf } from '../errors.js';
+import { readJsonReply } from '../service/json-api.js';
+import { checkName } from '../service/names.js';
+import { DEFAULT_API_PREFIX } from '../service/service-instance.js';
+import { resolveCallOptions } from '../transport/call-options.js';
+import type { Message } from '../transport/connection.js';
+import { gather } from '../transport/gather.js';
+import type { Invocation } from './command.js';
+import { parseDuration } from './flags.js';
+
+export const DISCOVERY_FLAGS = {
+  wait: { type: 'string', value: 'time', help: 'how long services get to answer discovery; default 1s' },
+  'api-prefix': { type: 'string', value: 'subject', help: 'the discovery prefix, in place of $SRV' },
+} as const;
+
+type Discovering = Invocation<typeof DISCOVERY_FLAGS>;
+type Verb = 'PING' | 'INFO' | 'STATS';
+
+/** A reply to discovery, as it came. */
+export interface Report extends Record<string, unknown> {
+  readonly name: string;
+  readonly id: string;
+}
+
+/** What one instance serves of a queue: the partitions from `first` to `last`, if any. */
+export interface Share {
+  readonly queue: string;
+  readonly count: number;
+  readonly wire: Wire;
+  readonly served: Range | undefined;
+}
+
+export type Range = readonly [first: number, last: number];
+
+/** The replies of all instances, or of those that the operands `[name] [id]` select, by name and id. */
+export async function discover(bus: Bus, invocation: Discovering, verb: Verb): Promise<Report[]> {
+  const address = invocation.operands.map((token) => checkName(token, 'a service name or id'));
+  const reports: Report[] = [];
+  await ask(bus, invocation, [verb, ...address], (subject, message) => {
+    try {
+      reports.push(readReport(subject, message));
+    } catch (error) {
+      invocation.out.warn(`skipped a reply to ${subject}: ${messageOf(error)}`);
+    }
+    return address.length === 2;
+  });
+  return reports.sort((a, b) => a.name.localeCompare(b.name, 'en') || a.id.localeCompare(b.id, 'en'));
+}
+
+/** What the first instance to answer says of `queue`. */
+export async function discoverQueue(
+  bus: Bus,
+  invocation: Discovering,
+  queue: string,
+): Promise<Share | undefined> {
+  let found: Share | undefined;
+  await ask(bus, invocation, ['PING'], (subject, message) => {
+    try {
+      const share = shareOf(readReport(subject, message));
+      if (share?.queue === queue) found = share;
+    } catch {
+      // Another service's fault is of no concern to this request.
+    }
+    return found !== undefined;
+  });
+  return found;
+}
+
+export function noServices({ operands }: Discovering): BusError {
+  const which = operands.length === 0 ? '' : ` ${operands.join(' ')}`;
+  return new BusError('NO_RESPONDERS', `no service${which} answered discovery; Go ibus services never do`);
+}
+
+export function shareOf({ metadata }: Report): Share | undefined {
+  if (!isRecord(metadata)) return undefined;
+  const queue = metadata[METADATA.queue];
+  const count = Number(/^[1-9]\d{0,9}$/.exec(textOr(metadata[METADATA.count]))?.[0]);
+  if (typeof queue !== 'string' || Number.isNaN(count)) return undefined;
+  const [, first, last] = /^(\d{1,10})-(\d{1,10})$/.exec(textOr(metadata[METADATA.served])) ?? [];
+  return {
+    queue,
+    count,
+    wire: metadata[METADATA.wire] === 'leading' ? 'leading' : 'trailing',
+    served: Number(first) <= Number(last) ? [Number(first), Number(last)] : undefined,
+  };
+}
+
+export function endpointsOf({ endpoints }: Report): Record<string, unknown>[] {
+  return Array.isArray(endpoints) ? endpoints.filter(isRecord) : [];
+}
+
+export function textOr(value: unknown, fallback = ''): string {
+  return typeof value === 'string' && value !== '' ? value : fallback;
+}
+
+/** @param take Gets each reply, and returns true if that was the last one needed. */
+async function ask(
+  bus: Bus,
+  { flags, signal }: Discovering,
+  tokens: string[],
+  take: (subject: string, message: Message) => boolean,
+): Promise<void> {
+  const subject = [flags['api-prefix'] ?? DEFAULT_API_PREFIX, ...tokens].join('.');
+  const timeout = parseDuration(flags.wait ?? '1s', '--wait');
+  if (timeout === Infinity) throw invalid('--wait must be a time such as 500ms');
+  const request = { subject, data: NO_BYTES, wanted: 1, accept: (reply: Message) => take(subject, reply) };
+  try {
+    await gather(internalsOf(bus).context.transport, request, resolveCallOptions({ timeout, signal }));
+  } catch (error) {
+    if ((error as BusError).code !== 'NO_RESPONDERS') throw error;
+  }
+}
+
+function readReport(subject: string, message: Message): Report {
+  const reply = readJsonReply(subject, message);
+  if (typeof reply.name === 'string' && typeof reply.id === 'string') return reply as Report;
+  throw malformed('it has no name and id');
+}

@@ -1,0 +1,100 @@
+import { decodeControl } from '../codec/control.js';
+import { AnswerExplainer, preview } from '../codec/explain.js';
+import { isFrame } from '../codec/frame.js';
+import type { Wire } from '../codec/packet.js';
+import { decodeRequestAndOffer } from '../codec/request-decoder.js';
+import { decodePacket } from '../codec/wire.js';
+import { malformed, messageOf } from '../errors.js';
+import { jsonWithData } from './json-lines.js';
+
+/** What a message may mean, in words and as a line of JSON. */
+export interface Reading {
+  readonly lines: string[];
+  readonly json: string;
+}
+
+/** Reads the messages of one exchange. Bytes do not say which wire they are on, so it keeps all that fit. */
+export class MessageReader {
+  #readers: WireReader[];
+
+  constructor(wires: readonly Wire[], inMap: boolean) {
+    this.#readers = wires.map((wire) => new WireReader(wire, inMap));
+  }
+
+  /** Throws `MALFORMED` if no wire fits. */
+  read(bytes: Uint8Array): Reading[] {
+    if (/^\s*\{.*\}\s*$/s.test(new TextDecoder().decode(bytes))) return [readRequest(bytes)];
+    const readings: Reading[] = [];
+    const faults: string[] = [];
+    this.#readers = this.#readers.filter((reader) => {
+      try {
+        readings.push(reader.read(bytes));
+        return true;
+      } catch (error) {
+        faults.push(`as ${reader.wire}: ${messageOf(error)}`);
+        return false;
+      }
+    });
+    if (readings.length === 0) throw malformed(`cannot decode ${preview(bytes, 40)}; ${faults.join('; ')}`);
+    return readings;
+  }
+}
+
+class WireReader {
+  readonly wire: Wire;
+  readonly #explainer: AnswerExplainer;
+  #inMap: boolean;
+
+  constructor(wire: Wire, inMap: boolean) {
+    this.wire = wire;
+    this.#explainer = new AnswerExplainer(wire, inMap);
+    this.#inMap = inMap;
+  }
+
+  read(bytes: Uint8Array): Reading {
+    const { wire } = this;
+    const [title, ...records] = this.#explainer.explain(bytes);
+    const lines = [`${wire}: ${title}`, ...records];
+    if (isFrame(wire, bytes)) {
+      const frame = { wire, kind: 'frame', title, records: records.map((line) => line.trim()) };
+      return { lines, json: JSON.stringify(frame) };
+    }
+    const packet = decodePacket(wire, bytes, this.#inMap);
+    if ('path' in packet) this.#inMap = packet.kind === 'map';
+    if (!('data' in packet)) return { lines, json: JSON.stringify({ wire, ...packet }) };
+    const { data, ...fields } = packet;
+    return { lines, json: jsonWithData({ wire, ...fields }, data) };
+  }
+}
+
+function readRequest(bytes: Uint8Array): Reading {
+  const { request, offer } = decodeRequestAndOffer(bytes);
+  const { method, queueId, partitionNumber, wsid, resource, header, query, attachments, extra, body } =
+    request;
+  const details = { header, query, attachments, extra, offer };
+  const lines = [
+    `request ${method} ${JSON.stringify(resource)} to queue ${JSON.stringify(queueId)} partition ${partitionNumber}, wsid ${wsid}`,
+    ...Object.entries(details)
+      .filter(([, members = {}]) => Object.keys(members).length > 0)
+      .map(([name, members]) => `  ${name}: ${JSON.stringify(members)}`),
+    ...(body.length === 0 ? [] : [`  body: ${preview(body)}`]),
+  ];
+  const fields = {
+    kind: 'request',
+    method,
+    queueId,
+    partitionNumber,
+    wsid: String(wsid),
+    resource,
+    ...details,
+  };
+  return { lines, json: jsonWithData(fields, body) };
+}
+
+export function readControl(bytes: Uint8Array): Reading {
+  const control = decodeControl(bytes);
+  if (!control) throw malformed(`${preview(bytes, 40)} is neither a credit nor a cancellation`);
+  const { kind, consumed, id } = control;
+  const total = kind === 'credit' ? `, ${consumed} consumed` : '';
+  return { lines: [`${kind} for exchange ${JSON.stringify(id)}${total}`], json: JSON.stringify(control) };
+}

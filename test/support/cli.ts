@@ -1,0 +1,59 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { fileURLToPath } from 'node:url';
+import { onTestFinished } from 'vitest';
+
+/** The built command, so `npm run build` comes first. */
+export const IBUS = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+
+/** The developer's own NATS settings stay out, and a forgotten server fails before anything is dialled. */
+export function cleanEnv(env = {}) {
+  const inherited = Object.entries(process.env).filter(([name]) => !/^(NATS_|DEBUG$)/.test(name));
+  return { ...Object.fromEntries(inherited), NATS_URL: 'unset://pass-a-server', ...env };
+}
+
+/** Starts a process that is killed after the current test, if it is still running. */
+export function startProcess(file, args, { env, input, cwd }: { env?; input?; cwd? } = {}) {
+  const child = spawn(file, args, { env: cleanEnv(env), cwd });
+  onTestFinished(() => void child.kill('SIGKILL'));
+  child.stdin.on('error', () => {});
+  if (input !== undefined) child.stdin.end(input);
+
+  const chunks = { stdout: [], stderr: [] };
+  for (const name in chunks) child[name].on('data', (chunk) => chunks[name].push(chunk));
+  const text = (name) => Buffer.concat(chunks[name]).toString();
+  const exited = once(child, 'close').then(([code]) => ({
+    code,
+    bytes: Buffer.concat(chunks.stdout),
+    stdout: text('stdout'),
+    stderr: text('stderr'),
+  }));
+
+  /** Resolves to the match once the process has printed it, and rejects if it exits without. */
+  async function printed(pattern, name = 'stdout') {
+    for (let over = false; ;) {
+      const match = pattern.exec(text(name));
+      if (match) return match;
+      if (over) throw new Error(`it exited without printing ${pattern}:\n${text('stdout')}${text('stderr')}`);
+      over = await Promise.race([once(child[name], 'data').then(() => false), exited.then(() => true)]);
+    }
+  }
+  return { child, exited, printed };
+}
+
+/** Starts `ibus` as a real process. Standard input stays open unless `input` is given. */
+export function startIbus(args, options?) {
+  return startProcess(process.execPath, [IBUS, ...args], options);
+}
+
+/** Runs `ibus` to its end, and gives `code`, `stdout` (also as `bytes`) and `stderr`. */
+export function runIbus(args, options?) {
+  return startIbus(args, { input: '', ...options }).exited;
+}
+
+export function jsonLines(text) {
+  return text
+    .split('\n')
+    .slice(0, -1)
+    .map((line) => JSON.parse(line));
+}
