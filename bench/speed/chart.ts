@@ -1,0 +1,34 @@
+import { figure } from '../support/report.js';
+import { medianRate, OURS, PLAIN, TITLES, type Results } from './results.js';
+
+const CHARTED = ['rows', 'pulledRows', 'echo64', 'echo1', 'shortStreams', 'blobs'] as const;
+const PANEL = { width: 450, height: 165 };
+const LABEL_WIDTH = 175;
+const BAR_WIDTH = 195;
+const COLOURS: Record<string, string> = { [OURS]: '#1f6feb', [PLAIN]: '#8db8f7' };
+
+/** A panel of bars for each workload, each on a scale of its own from zero. */
+export function drawChart(results: Results): string {
+  const panels = CHARTED.map((workload, index) => {
+    const rates = [...(results.get(workload) ?? [])].map(([name, samples]) => ({
+      name,
+      rate: medianRate(samples),
+    }));
+    const top = Math.max(...rates.map(({ rate }) => rate));
+    const bars = rates.map(({ name, rate }, row) => {
+      const y = 34 + row * 20;
+      const width = Math.max(1, Math.round((rate / top) * BAR_WIDTH));
+      return [
+        `<text x="${LABEL_WIDTH - 6}" y="${y + 11}" text-anchor="end">${name}</text>`,
+        `<rect x="${LABEL_WIDTH}" y="${y}" width="${width}" height="14" fill="${COLOURS[name] ?? '#9aa4af'}"/>`,
+        `<text x="${LABEL_WIDTH + width + 6}" y="${y + 11}">${figure(rate)}</text>`,
+      ].join('');
+    });
+    const origin = `${(index % 2) * PANEL.width},${Math.floor(index / 2) * PANEL.height}`;
+    const title = `<text x="${LABEL_WIDTH}" y="24" font-weight="bold">${TITLES[workload]}</text>`;
+    return [`<g transform="translate(${origin})">`, title, ...bars, '</g>'].join('\n');
+  });
+  const size = `width="${PANEL.width * 2}" height="${(PANEL.height * CHARTED.length) / 2}"`;
+  const open = `<svg xmlns="http://www.w3.org/2000/svg" ${size} font-family="sans-serif" font-size="12" fill="#1f2328">`;
+  return [open, `<rect ${size} fill="#fff"/>`, ...panels, '</svg>', ''].join('\n');
+}

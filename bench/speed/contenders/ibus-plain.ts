@@ -1,0 +1,3 @@
+import { ibusContender } from './ibus.js';
+
+export default ibusContender('plain', false);

@@ -1,0 +1,76 @@
+// The client alone: `request` for an echo, and one message a row with an empty one for the end.
+import { connect, createInbox, type Msg, type NatsConnection } from 'nats';
+import { BLOB, ECHO_BYTES, makeRow, type Contender, type Feed } from '../contender.js';
+
+/** Flushes about every megabyte, lest the client's buffer grow without bound. */
+function serveFeed(
+  connection: NatsConnection,
+  subject: string,
+  flushEvery: number,
+  make: (id: number) => Uint8Array | string,
+): void {
+  const send = async (request: Msg): Promise<void> => {
+    const count = Number(request.string());
+    let flushed: Promise<void> | undefined;
+    for (let id = 0; id < count; id++) {
+      request.respond(make(id));
+      if (id % flushEvery !== flushEvery - 1) continue;
+      await flushed;
+      flushed = connection.flush();
+    }
+    request.respond();
+  };
+  connection.subscribe(subject, { queue: 'bare', callback: (_error, request) => void send(request) });
+}
+
+/** One wildcard inbox for all streams, which is quicker than a subscription for each. */
+function feeds(connection: NatsConnection): <T>(subject: string, read: (message: Msg) => T) => Feed<T> {
+  const inbox = createInbox();
+  const readers = new Map<string, (message: Msg) => void>();
+  let serial = 0;
+  connection.subscribe(`${inbox}.*`, {
+    callback: (_error, message) => readers.get(message.subject)?.(message),
+  });
+  return (subject, read) => (count, onItem) =>
+    new Promise((resolve) => {
+      const reply = `${inbox}.${serial++}`;
+      readers.set(reply, (message) => {
+        if (message.data.length > 0) return onItem(read(message));
+        readers.delete(reply);
+        resolve();
+      });
+      connection.publish(subject, String(count), { reply });
+    });
+}
+
+export default {
+  async serve(servers) {
+    const connection = await connect({ servers });
+    connection.subscribe('bare.echo', {
+      queue: 'bare',
+      callback: (_error, request) => request.respond(request.data),
+    });
+    serveFeed(connection, 'bare.rows', 4096, (id) => JSON.stringify(makeRow(id)));
+    serveFeed(connection, 'bare.blobs', 8, () => BLOB);
+    await connection.flush();
+    return servers;
+  },
+  async connect(servers) {
+    const connection = await connect({ servers, noAsyncTraces: true });
+    const feed = feeds(connection);
+    return {
+      echo: async () => (await connection.request('bare.echo', ECHO_BYTES, { timeout: 10_000 })).data,
+      rows: feed('bare.rows', (message) => message.json()),
+      blobs: feed('bare.blobs', (message) => message.data),
+      async pulledRows(count, onRow) {
+        const reply = createInbox();
+        const messages = connection.subscribe(reply);
+        connection.publish('bare.rows', String(count), { reply });
+        for await (const message of messages) {
+          if (message.data.length === 0) break;
+          onRow(message.json());
+        }
+      },
+    };
+  },
+} satisfies Contender;

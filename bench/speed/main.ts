@@ -1,0 +1,89 @@
+// npm run bench [-- --rounds 7 --ms 1000 --only rows,echo64 --no-peers --write]
+import { execSync } from 'node:child_process';
+import { existsSync, writeFileSync } from 'node:fs';
+import { parseArgs } from 'node:util';
+import { startNatsServer } from '../../dev/nats-server.js';
+import { machine, publish } from '../support/report.js';
+import { startWorker, type Worker } from '../support/worker.js';
+import { drawChart } from './chart.js';
+import { measureCodec } from './codec.js';
+import { BARE, MOLECULER, OURS, PLAIN, targetTable, workloadTables, type Results } from './results.js';
+import { measureScaling } from './scaling.js';
+import type { Side } from './side.js';
+import { WORKLOADS, type Sample, type WorkloadName } from './workloads.js';
+
+const { values: flags } = parseArgs({
+  options: {
+    rounds: { type: 'string', default: '7' },
+    ms: { type: 'string', default: '1000' },
+    only: { type: 'string' },
+    'no-peers': { type: 'boolean' },
+    write: { type: 'boolean' },
+  },
+});
+const [rounds, ms] = [Number(flags.rounds), Number(flags.ms)];
+const parts = [...Object.keys(WORKLOADS), 'scaling', 'codec'];
+const chosen = flags.only?.split(',') ?? parts;
+if (!(rounds >= 1 && ms > 0)) throw new Error('--rounds and --ms take positive numbers');
+if (chosen.some((part) => !parts.includes(part))) throw new Error(`--only takes some of ${parts.join(',')}`);
+if (flags.write && (flags.only || flags['no-peers'])) throw new Error('--write needs the whole benchmark');
+
+const WARM_UPS = 3;
+const here = (path: string): URL => new URL(path, import.meta.url);
+const modules = {
+  [OURS]: 'contenders/ibus.ts',
+  [PLAIN]: 'contenders/ibus-plain.ts',
+  [BARE]: 'contenders/nats.ts',
+};
+const peers = {
+  [MOLECULER]: '../peers/moleculer.ts',
+  'NestJS 11': '../peers/nest.ts',
+  'grpc-js 1.14': '../peers/grpc.ts',
+};
+if (!flags['no-peers'] && !existsSync(here('../peers/node_modules'))) {
+  execSync('npm ci --no-audit --no-fund', { cwd: here('../peers'), stdio: 'inherit' });
+}
+
+const server = await startNatsServer();
+const workers: Worker<Side>[] = [];
+const callers = new Map<string, Worker<Side>>();
+for (const [name, path] of Object.entries(flags['no-peers'] ? modules : { ...modules, ...peers })) {
+  const start = (): Promise<Worker<Side>> => startWorker<Side>(here('side.ts'), [here(path).href]);
+  const [handler, caller] = await Promise.all([start(), start()]);
+  await caller.call('connect', await handler.call('serve', server.url));
+  workers.push(handler, caller);
+  callers.set(name, caller);
+}
+
+/** Each round runs every contender once, starting with another one each time. */
+async function measure(workload: WorkloadName): Promise<Map<string, Sample[]>> {
+  const order = [...callers];
+  const samples = new Map<string, Sample[]>();
+  for (let round = 0; round < WARM_UPS + rounds; round++) {
+    for (const [name, caller] of order) {
+      const earlier = samples.get(name) ?? [];
+      const sample = await caller.call('run', workload, round < WARM_UPS ? ms / 2 : ms, earlier.at(-1)?.rate);
+      if (sample) samples.set(name, [...earlier, sample]);
+    }
+    order.push(...order.splice(0, 1));
+  }
+  return new Map([...samples].map(([name, all]) => [name, all.slice(WARM_UPS)]));
+}
+
+const results: Results = new Map();
+for (const workload of chosen.filter((part): part is WorkloadName => part in WORKLOADS)) {
+  console.error(`measuring ${workload}`);
+  results.set(workload, await measure(workload));
+}
+await Promise.all(workers.map((worker) => worker.kill()));
+
+const report = [
+  `${machine(server.version)}; ${rounds} rounds of ${ms} ms.`,
+  targetTable(results),
+  ...workloadTables(results),
+];
+if (chosen.includes('scaling')) report.push(await measureScaling(server.url, rounds));
+if (chosen.includes('codec')) report.push(measureCodec(rounds));
+await server.stop();
+await publish('speed', report.join('\n\n'), flags.write);
+if (flags.write) writeFileSync(here('../../docs/performance.svg'), drawChart(results));
