@@ -2,45 +2,16 @@ import { describe, expect, test } from 'vitest';
 import { decodeRequest, encodeRequest } from '../src/codec/index.js';
 import recorded from './fixtures/ibus-recorded.json' with { type: 'json' };
 import { openBus, openClient, sharedServer } from './support/harness.js';
+import { readResult, scripted } from './support/recordings.js';
 import { event, hex, range, streaming, unhex } from './support/streams.js';
 
 const server = sharedServer();
 
-function scripted(script) {
-  return async (_ctx, sender) => {
-    let out;
-    for (const step of script) {
-      const value = 'hex' in step ? unhex(step.hex) : step.json;
-      if (step.op === 'response') await sender.sendResponse({ ...step, data: value });
-      else if (step.op === 'open') out = sender.sendParallelResponse2();
-      else if (step.op === 'array') out.startArraySection(step.type, step.path);
-      else if (step.op === 'map') out.startMapSection(step.type, step.path);
-      else if (step.op === 'object') await out.objectSection(step.type, step.path, value);
-      else if (step.op === 'element') await out.sendElement(step.name, value);
-      else out.close(step.error && new Error(step.error));
-    }
-  };
-}
-
-/** In the shape of the recordings' `read`. */
-async function read({ response, sections }) {
-  if (response) {
-    const { contentType, statusCode, data } = response;
-    return { response: { contentType, statusCode, hex: hex(data) } };
-  }
-  const seen = [];
-  try {
-    for await (const { kind, type, path, elements } of sections) {
-      seen.push({ kind, type, path, elements: [] });
-      for await (const { name, data } of elements) {
-        seen.at(-1).elements.push(kind === 'map' ? { name, hex: hex(data) } : { hex: hex(data) });
-      }
-    }
-    return { sections: seen };
-  } catch (error) {
-    expect(error.code).toBe('REMOTE');
-    return { sections: seen, sectionsError: error.message };
-  }
+async function read(call) {
+  const { read: seen, error } = await readResult(call);
+  if (!error) return seen;
+  expect(error.code).toBe('REMOTE');
+  return { ...seen, sectionsError: error.message };
 }
 
 /** Leaves out what every requester ignores: a response after the first packet, and a repeated inbox. */
@@ -81,13 +52,13 @@ describe.each(['trailing', 'leading'])('%s wire', (wire) => {
       });
       await go.flush();
       const bus = await openBus({ servers: server.url, wire, extended });
-      expect(await read(await bus.sendRequest2({ queueId: 'q' }))).toEqual(expected);
+      expect(await read(bus.sendRequest2({ queueId: 'q' }))).toEqual(expected);
     });
 
     test('the extended exchange means the same', async () => {
       const bus = await openBus({ servers: server.url, wire });
       await bus.serve({ queue: 'q', handler: scripted(script) });
-      expect(await read(await bus.sendRequest2({ queueId: 'q' }))).toEqual(expected);
+      expect(await read(bus.sendRequest2({ queueId: 'q' }))).toEqual(expected);
     });
   });
 
