@@ -1,0 +1,113 @@
+import { isUtf8 } from 'node:buffer';
+import { asBuffer } from '../codec/bytes.js';
+import type { Element, Section } from '../sections/section.js';
+import { failureMembers, type Failure } from './failure.js';
+import { JSON_TYPE } from './reply.js';
+
+/** Writes one stream as text. It may be ended after any element, and is then a valid document. */
+export interface Format {
+  readonly contentType: string;
+  /** Includes the head of the element's section, if it is the first there. */
+  element(element: Element): string;
+  end(failure?: Failure): string;
+}
+
+const BRACKETS = { array: ['[', ']'], map: ['{', '}'], object: ['', ''] } as const;
+
+/** The single JSON object that the Go router writes. */
+export class RouterJson implements Format {
+  readonly contentType = JSON_TYPE;
+  #section: Section | undefined;
+
+  element(element: Element): string {
+    const { section } = element;
+    const value = section.kind === 'map' ? `${quote(element.name)}:${jsonOf(element)}` : jsonOf(element);
+    const previous = this.#section;
+    if (section === previous) return `,${value}`;
+    this.#section = section;
+    const before = previous ? `${BRACKETS[previous.kind][1]}},` : '{"sections":[';
+    const path = section.path.length > 0 ? `,"path":${quote(section.path)}` : '';
+    return `${before}{"type":${quote(section.type)}${path},"elements":${BRACKETS[section.kind][0]}${value}`;
+  }
+
+  end(failure?: Failure): string {
+    const members = failure ? failureMembers(failure) : '';
+    if (!this.#section) return `{${members}}`;
+    return `${BRACKETS[this.#section.kind][1]}}]${members && ','}${members}}`;
+  }
+}
+
+type Framing = (event: string, record: string) => string;
+
+/** One JSON record for each section, element and ending. */
+class Records implements Format {
+  readonly contentType: string;
+  readonly #frame: Framing;
+  #section: Section | undefined;
+
+  constructor(contentType: string, frame: Framing) {
+    this.contentType = contentType;
+    this.#frame = frame;
+  }
+
+  element(element: Element): string {
+    const { section } = element;
+    const name = section.kind === 'map' ? `"name":${quote(element.name)},` : '';
+    const record = this.#frame('element', `{${name}"element":${onOneLine(jsonOf(element))}}`);
+    if (section === this.#section) return record;
+    this.#section = section;
+    const { kind, type, path } = section;
+    return this.#frame('section', quote({ section: { kind, type, path } })) + record;
+  }
+
+  end(failure?: Failure): string {
+    if (!failure) return this.#frame('end', '{"end":true}');
+    return this.#frame('error', quote({ error: { status: failure.status, message: failure.message } }));
+  }
+}
+
+const line: Framing = (_event, record) => `${record}\n`;
+const serverSentEvent: Framing = (event, record) => `event: ${event}\ndata: ${record}\n\n`;
+
+const FRAMINGS = new Map([
+  ['application/x-ndjson', line],
+  ['application/ndjson', line],
+  ['text/event-stream', serverSentEvent],
+]);
+
+/** The format that `Accept` names with the highest weight, and else the router's JSON. */
+export function negotiateFormat(accept = ''): Format {
+  let best = { type: JSON_TYPE, weight: 0 };
+  for (const range of accept.toLowerCase().split(',')) {
+    const [type = '', ...parameters] = range.split(';').map((part) => part.trim());
+    const weight = Number(parameters.find((each) => each.startsWith('q='))?.slice(2) ?? 1);
+    if (weight > best.weight && (type === JSON_TYPE || FRAMINGS.has(type))) best = { type, weight };
+  }
+  const frame = FRAMINGS.get(best.type);
+  return frame ? new Records(best.type, frame) : new RouterJson();
+}
+
+function quote(value: unknown): string {
+  return JSON.stringify(value);
+}
+
+/** The element's own text if that is JSON, so that numbers keep their digits; else its bytes, wrapped. */
+function jsonOf(element: Element): string {
+  const text = element.text();
+  if (isJson(text) && (!text.includes('\ufffd') || isUtf8(element.data))) return text;
+  return `{"$base64":"${asBuffer(element.data).toString('base64')}"}`;
+}
+
+function isJson(text: string): boolean {
+  try {
+    JSON.parse(text);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** In valid JSON a line break can only be white space. */
+function onOneLine(json: string): string {
+  return json.includes('\n') || json.includes('\r') ? json.replace(/[\r\n]/g, '') : json;
+}

@@ -1,0 +1,111 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { waitUntil } from '../async/alarm.js';
+import { InFlight } from '../async/in-flight.js';
+import { deferred } from '../async/promises.js';
+import { StatusError } from '../errors.js';
+import { graceDeadline } from '../service/lifecycle.js';
+import type { StopOptions } from '../service/service.js';
+
+/** One HTTP request and its answer. */
+export interface Visit {
+  readonly request: IncomingMessage;
+  readonly response: ServerResponse;
+  /** Aborts if the client leaves before the answer has ended, or a shutdown runs out of grace. */
+  readonly signal: AbortSignal;
+}
+
+export interface Site {
+  readonly stallTimeout: number;
+  /** May go on after it has ended the answer; a shutdown waits for that too. */
+  serve(visit: Visit): Promise<void>;
+  /** Answers for what `serve` threw before the first byte. */
+  refuse(response: ServerResponse, error: unknown): void;
+}
+
+/** How long a refused upload may go on. Closing at once would reset the connection, and lose the answer. */
+const LINGER_MS = 5000;
+/** How long a client gets to take the error record of a stream that a shutdown has cut short. */
+const LAST_WORDS_MS = 1000;
+const MAX_SOCKET_TIMEOUT_MS = 2 ** 31 - 1;
+
+/** Owns the life of each request to a site: cancellation, stalled clients and shutdown. */
+export class Listener {
+  readonly #site: Site;
+  readonly #visits = new InFlight<{ response: ServerResponse; abort: AbortController }>();
+  /** A pipelined response that still waits for its turn is not told when the connection closes. */
+  readonly #closeWatchers = new WeakMap<Socket, Set<() => void>>();
+  #closing = false;
+
+  constructor(site: Site) {
+    this.#site = site;
+  }
+
+  async accept(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    if (request.socket.destroyed) return;
+    const entry = { response, abort: new AbortController() };
+    const { signal } = entry.abort;
+    this.#visits.add(entry);
+    const over = this.#watch(request.socket, response, entry.abort);
+    try {
+      if (this.#closing) throw shuttingDown();
+      await this.#site.serve({ request, response, signal });
+    } catch (error) {
+      if (!response.headersSent && !request.socket.destroyed) this.#refuse(response, error);
+      else if (!response.writableEnded) response.destroy();
+    }
+    if (!request.complete) discardUpload(request);
+    await over;
+    this.#visits.delete(entry);
+  }
+
+  async close(options?: StopOptions): Promise<void> {
+    const deadline = graceDeadline(options);
+    this.#closing = true;
+    await waitUntil(deadline, this.#visits.emptied());
+    for (const { abort } of this.#visits.list()) abort.abort(shuttingDown());
+    await waitUntil(performance.now() + LAST_WORDS_MS, this.#visits.emptied());
+    for (const { response } of this.#visits.list()) response.destroy();
+  }
+
+  #refuse(response: ServerResponse, error: unknown): void {
+    if (this.#closing) response.setHeader('Connection', 'close');
+    this.#site.refuse(response, error);
+  }
+
+  /** Resolves when the answer has left, or never will. */
+  #watch(socket: Socket, response: ServerResponse, abort: AbortController): Promise<void> {
+    const over = deferred();
+    const watchers = this.#closeWatchersOf(socket);
+    const onClose = (): void => {
+      watchers.delete(onClose);
+      if (!response.writableEnded) abort.abort(new StatusError(499, 'the client has left'));
+      over.resolve();
+    };
+    watchers.add(onClose);
+    response.once('close', onClose);
+    // The socket's timer, unlike one around `drain`, counts progress within a large write.
+    response.setTimeout(Math.min(this.#site.stallTimeout, MAX_SOCKET_TIMEOUT_MS), () => {
+      if (socket.writableLength > 0) socket.destroy();
+    });
+    return over.promise;
+  }
+
+  #closeWatchersOf(socket: Socket): Set<() => void> {
+    const known = this.#closeWatchers.get(socket);
+    if (known) return known;
+    const watchers = new Set<() => void>();
+    this.#closeWatchers.set(socket, watchers);
+    socket.once('close', () => watchers.forEach((watcher) => watcher()));
+    return watchers;
+  }
+}
+
+function shuttingDown(): StatusError {
+  return new StatusError(503, 'the server is shutting down');
+}
+
+function discardUpload(request: IncomingMessage): void {
+  const timer = setTimeout(() => request.complete || request.socket.destroy(), LINGER_MS).unref();
+  request.once('close', () => clearTimeout(timer)).resume();
+}

@@ -1,0 +1,33 @@
+import type { ServerResponse } from 'node:http';
+import type { Response } from '../bus/result.js';
+import { sizeOf, type Payload } from '../codec/bytes.js';
+import { show, StatusError } from '../errors.js';
+
+export const JSON_TYPE = 'application/json';
+
+/** Throws a 502 for a status that cannot end an HTTP exchange. */
+export function checkStatus(status: number): void {
+  if (status >= 200 && status <= 599) return;
+  throw new StatusError(502, `the service answered with status ${status}, which HTTP cannot carry`);
+}
+
+/** Throws a 502 for a handler's response that HTTP cannot carry. */
+export function checkResponse({ statusCode, contentType }: Response): void {
+  checkStatus(statusCode);
+  if (/^[\t\x20-\x7e]*$/.test(contentType)) return;
+  const message = `the service answered with content type ${show(contentType)}, which HTTP cannot carry`;
+  throw new StatusError(502, message);
+}
+
+export function hasBody(status: number): boolean {
+  return status !== 204 && status !== 205 && status !== 304;
+}
+
+/** Sends a whole answer. */
+export function reply(response: ServerResponse, status: number, contentType = '', data: Payload = ''): void {
+  response.statusCode = status;
+  if (contentType !== '') response.setHeader('Content-Type', contentType);
+  if (!hasBody(status)) return void response.end();
+  if (response.req.method !== 'HEAD') response.setHeader('Content-Length', sizeOf(data));
+  response.end(data);
+}

@@ -1,0 +1,53 @@
+import { isInt64, METHODS, type Method } from '../codec/request.js';
+import { show, StatusError } from '../errors.js';
+
+/** What an HTTP request asks of the bus. */
+export interface GatewayTarget {
+  readonly method: Method;
+  readonly queueId: string;
+  readonly wsid: bigint;
+  /** Percent-decoded, and otherwise as the client wrote it. */
+  readonly resource: string;
+  readonly query: Record<string, string[]>;
+}
+
+/** Splits a request target as it stands: `URL` would resolve dots and take `//a` for a host. */
+export function splitUrl(url: string): { path: string; search: string } {
+  const local = url.replace(/^https?:\/\/[^/?]*/i, '');
+  const mark = local.indexOf('?');
+  return mark < 0 ? { path: local, search: '' } : { path: local.slice(0, mark), search: local.slice(mark) };
+}
+
+export function isMethod(method: unknown): method is Method {
+  return METHODS.includes(method as Method);
+}
+
+/** Reads `/<wsid>/<resource>`. Throws a 400. */
+export function parseWorkspacePath(path: string): { wsid: bigint; resource: string } {
+  const [, digits = '', ...parts] = path.split('/');
+  const wsid = /^-?\d{1,19}$/.test(digits) ? BigInt(digits) : undefined;
+  if (wsid === undefined || !isInt64(wsid)) {
+    throw new StatusError(400, `the WSID must be a signed 64-bit integer, not ${show(digits)}`);
+  }
+  return { wsid, resource: percentDecode(parts.join('/')) };
+}
+
+/** Throws a 400, where `URLSearchParams` would put in replacement characters. */
+export function parseQuery(search: string): Record<string, string[]> {
+  const query = Object.create(null) as Record<string, string[]>;
+  for (const pair of search.slice(1).replaceAll('+', ' ').split('&')) {
+    if (pair === '') continue;
+    const [name = '', ...value] = pair.split('=');
+    (query[percentDecode(name)] ??= []).push(percentDecode(value.join('=')));
+  }
+  return query;
+}
+
+/** Throws a 400. */
+export function percentDecode(text: string): string {
+  try {
+    return decodeURIComponent(text);
+  } catch {
+    throw new StatusError(400, `${show(text)} is not percent-encoded UTF-8`);
+  }
+}
