@@ -1,10 +1,8 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { createInterface } from 'node:readline';
 import { chromium } from 'playwright-core';
 import { expect, onTestFinished, test } from 'vitest';
+import { startProcess } from './support/cli.js';
 import { canTestWith } from './support/installed.js';
 
 const executablePath = [
@@ -17,13 +15,10 @@ const executablePath = [
 test.runIf(canTestWith('Chromium', executablePath, 'put it on the PATH or set CHROMIUM_BIN'))(
   'the example page shows rows as they come, then the end or the error, and Stop reaches the handler',
   async () => {
-    const example = spawn(process.execPath, ['--import', 'tsx', 'examples/gateway/main.ts'], {
-      stdio: ['ignore', 'pipe', 'inherit'],
-    });
-    const exited = once(example, 'exit');
-    onTestFinished(async () => void (example.kill(), await exited));
-    const output = createInterface({ input: example.stdout })[Symbol.asyncIterator]();
-    const [url] = /http:\S+/.exec((await output.next()).value);
+    const example = startProcess(process.execPath, ['--import', 'tsx', 'examples/gateway/main.ts']);
+    // An orderly end, so that the example stops its own NATS server.
+    onTestFinished(async () => void (example.child.kill(), await example.exited));
+    const [url] = await example.printed(/http:\S+/);
 
     const browser = await chromium.launch({ executablePath, args: ['--disable-gpu', '--disable-quic'] });
     onTestFinished(() => browser.close());
@@ -34,7 +29,7 @@ test.runIf(canTestWith('Chromium', executablePath, 'put it on the PATH or set CH
     await rows.nth(2).waitFor();
     expect(await page.getByRole('status').textContent()).toBe('Loading…');
     await page.click('#stop');
-    expect((await output.next()).value).toContain('the handler stopped');
+    await example.printed(/the handler stopped/);
 
     await page.goto(`${url}/?count=4`);
     await page.getByText('Done: 4 orders').waitFor();

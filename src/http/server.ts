@@ -1,0 +1,33 @@
+import { once } from 'node:events';
+import { createServer, type RequestListener } from 'node:http';
+import type { AddressInfo } from 'node:net';
+import { invalid, messageOf } from '../errors.js';
+import type { StopOptions } from '../service/service.js';
+
+export interface RunningServer {
+  readonly url: string;
+  /** Takes no more connections, closes the listener, and ends the connections that are left. */
+  stop(options?: StopOptions): Promise<void>;
+}
+
+/** An HTTP server of its own for a listener of ours. Throws `INVALID_ARGUMENT` if it cannot listen. */
+export async function startServer(
+  listener: RequestListener & { close(options?: StopOptions): Promise<void> },
+  { host, port }: { host: string; port: number },
+): Promise<RunningServer> {
+  // Node takes an empty host for every interface.
+  if (host === '') throw invalid('the host to listen on is empty; 0.0.0.0 stands for every interface');
+  const server = createServer(listener);
+  await once(server.listen(port, host), 'listening').catch((error: unknown) => {
+    throw invalid(`cannot listen on ${host} port ${port}: ${messageOf(error)}`, error);
+  });
+  const { address, family, port: boundPort } = server.address() as AddressInfo;
+  return {
+    url: `http://${family === 'IPv6' ? `[${address}]` : address}:${boundPort}`,
+    async stop(options) {
+      server.close();
+      await listener.close(options);
+      server.closeAllConnections();
+    },
+  };
+}
