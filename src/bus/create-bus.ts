@@ -1,5 +1,6 @@
 import { ReplaySubject } from 'rxjs';
 import { waitUntil } from '../async/alarm.js';
+import { InFlight } from '../async/in-flight.js';
 import { BusError, checkBoolean, checkFunction, checkKeys, invalid } from '../errors.js';
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
@@ -9,7 +10,7 @@ import type { Connection, ConnectionState } from '../transport/connection.js';
 import { Transport } from '../transport/transport.js';
 import type { Bus } from './bus.js';
 import type { BusContext } from './context.js';
-import { INTERNALS, type BusInternals } from './internals.js';
+import { INTERNALS, type BusInternals, type EdgeCall } from './internals.js';
 import { resolveLimits, resolveQueues, type BusOptions } from './options.js';
 import { Pulse } from './pulse.js';
 import { Requester } from './requester.js';
@@ -73,6 +74,7 @@ function guarded(onError: (error: unknown) => unknown): (error: unknown) => void
 function assemble(context: BusContext, closeConnection: () => Promise<void> | undefined): Bus {
   const { transport } = context;
   const requester = new Requester(context);
+  const edgeCalls = new InFlight<EdgeCall>();
   const services = new Set<Lifecycle>();
   const status = new ReplaySubject<ConnectionState>(1);
   let closing = false;
@@ -130,14 +132,16 @@ function assemble(context: BusContext, closeConnection: () => Promise<void> | un
       const deadline = graceDeadline(options);
       closing = true;
       await Promise.all([...services].map((service) => service.stop(deadline)));
-      await waitUntil(deadline, requester.calls.emptied());
-      requester.failAll(new BusError('CLOSED', 'the bus was closed before the answer was complete'));
+      await waitUntil(deadline, Promise.all([requester.calls.emptied(), edgeCalls.emptied()]));
+      const cutOff = new BusError('CLOSED', 'the bus was closed before the answer was complete');
+      for (const call of edgeCalls.list()) call.fail(cutOff);
+      requester.failAll(cutOff);
       await waitUntil(performance.now() + SERVER_WAIT_MS, transport.flush());
       transport.release();
       await closeConnection();
     },
     [Symbol.asyncDispose]: () => bus.close(),
-    [INTERNALS]: { context, requester, checkOpen, adopt },
+    [INTERNALS]: { context, requester, edgeCalls, checkOpen, adopt },
   };
   return bus;
 }
