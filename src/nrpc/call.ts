@@ -1,0 +1,139 @@
+import { Alarm } from '../async/alarm.js';
+import type { Address, Recipient } from '../bus/inbox.js';
+import type { BusInternals, EdgeCall } from '../bus/internals.js';
+import type { Abortable } from '../bus/signal-watch.js';
+import { BusError, toBusError, tooLarge } from '../errors.js';
+import { cancelled, type CallTerms } from '../transport/call-options.js';
+import type { ConnectionState, Message } from '../transport/connection.js';
+import { isNoResponders, noResponders } from '../transport/headers.js';
+import { uniqueToken } from '../transport/subjects.js';
+import type { TransportWatcher } from '../transport/transport.js';
+
+export interface CallPlan {
+  readonly host: BusInternals;
+  readonly subject: string;
+  readonly data: Uint8Array;
+  readonly terms: CallTerms;
+}
+
+/**
+ * What every outgoing nRPC message shares: it waits for the connection, runs out of time, can be
+ * cancelled, and holds up `bus.close()`. It owns the timer, the inbox entry and the listeners.
+ */
+export abstract class Call<Plan extends CallPlan = CallPlan>
+  implements Recipient, TransportWatcher, Abortable, EdgeCall
+{
+  protected readonly plan: Plan;
+  protected ended = false;
+  /** Whether any server has sent anything. */
+  protected heard = false;
+  protected address: Address | undefined;
+  protected readonly wantsReply: boolean = true;
+  readonly #alarm = new Alarm(() => this.#checkTime());
+  readonly #startedAt = performance.now();
+  #lastHeardAt = this.#startedAt;
+  #sent = false;
+  #unwatch: (() => void) | undefined;
+
+  constructor(plan: Plan) {
+    this.plan = plan;
+  }
+
+  /** Takes one message from a server. A throw fails the call. */
+  protected read?(data: Uint8Array): void;
+  /** The request has gone out. */
+  protected published?(): void;
+  /** The connection has dropped since. */
+  protected disconnected?(): void;
+  /** Gives the caller the outcome. Called once. */
+  protected abstract settle(error: BusError | undefined): void;
+
+  start(): void {
+    const { host, terms } = this.plan;
+    host.edgeCalls.add(this);
+    this.#unwatch = host.context.transport.watch(this);
+    if (terms.signal) host.requester.signals.add(terms.signal, this);
+    this.#alarm.set(this.#dueAt());
+    this.#publish();
+  }
+
+  receive(message: Message): void {
+    try {
+      if (isNoResponders(message)) throw noResponders(this.plan.subject);
+      this.heard = true;
+      this.#lastHeardAt = performance.now();
+      this.read?.(message.data);
+    } catch (error) {
+      this.fail(toBusError(error, 'MALFORMED'));
+    }
+  }
+
+  fail(error: BusError): void {
+    this.end(error);
+  }
+
+  abort(reason: unknown): void {
+    this.fail(cancelled(reason));
+  }
+
+  stateChanged(state: ConnectionState, error: BusError | undefined): void {
+    if (this.ended) return;
+    if (error) this.fail(error);
+    else if (!this.#sent) this.#publish();
+    else if (state === 'disconnected') this.disconnected?.();
+  }
+
+  publishDenied(subject: string, error: BusError): boolean {
+    if (this.heard || subject !== this.plan.subject) return false;
+    this.fail(error);
+    return true;
+  }
+
+  protected expire(error: BusError): void {
+    this.fail(error);
+  }
+
+  protected end(error?: BusError): void {
+    if (this.ended) return;
+    this.ended = true;
+    const { host, terms } = this.plan;
+    this.#alarm.clear();
+    this.#unwatch?.();
+    if (this.address) host.requester.inbox.delete(this.address);
+    if (terms.signal) host.requester.signals.delete(terms.signal, this);
+    host.edgeCalls.delete(this);
+    this.settle(error);
+  }
+
+  #publish(): void {
+    const { host, subject, data } = this.plan;
+    const { transport } = host.context;
+    try {
+      if (data.length > transport.maxPayload)
+        throw tooLarge('a message', data.length, transport.maxPayload, "the server's max_payload");
+      if (!transport.connected) return;
+      if (this.wantsReply) this.address = host.requester.inbox.add(uniqueToken(), this);
+      transport.publish(subject, data, this.address?.subject);
+    } catch (error) {
+      return this.fail(toBusError(error, 'CLOSED'));
+    }
+    this.#sent = true;
+    this.published?.();
+  }
+
+  #dueAt(): number {
+    const { timeout, idleTimeout } = this.plan.terms;
+    return Math.min(this.#startedAt + timeout, this.#lastHeardAt + idleTimeout);
+  }
+
+  #checkTime(): void {
+    const now = performance.now();
+    if (now < this.#dueAt()) return this.#alarm.set(this.#dueAt(), now);
+    const { subject, terms } = this.plan;
+    const fault =
+      now >= this.#startedAt + terms.timeout
+        ? `did not end within ${terms.timeout} ms`
+        : `heard nothing for ${terms.idleTimeout} ms`;
+    this.expire(new BusError('TIMEOUT', `the call to ${subject} ${fault}`));
+  }
+}

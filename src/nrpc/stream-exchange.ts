@@ -1,0 +1,119 @@
+import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT, type Ticking } from '../bus/pulse.js';
+import { RECORD_COST } from '../codec/frame.js';
+import { BusError, toBusError } from '../errors.js';
+import { Pacer } from '../sections/pacer.js';
+import { checkSource, SourcePump, type Source } from '../sections/sources.js';
+import type { Subscription } from '../transport/transport.js';
+import { Exchange, type ExchangeHost, type ExchangePlan } from './exchange.js';
+import { NrpcError } from './nrpc-error.js';
+import { KEEP_ALIVE } from './payloads.js';
+import { heartbeatSubject } from './subjects.js';
+
+/** What a Go server says when it has given up on a caller. */
+const cancelledError = (): NrpcError => new NrpcError('CLIENT', 'context canceled');
+
+/** A call with a streamed reply. It keeps in touch with its caller from the start, also while it waits. */
+export class StreamExchange extends Exchange implements Ticking {
+  readonly #reply: string;
+  readonly #heartbeats: Subscription;
+  readonly #pacer = new Pacer();
+  #pump: SourcePump<unknown> | undefined;
+  #count = 0;
+  #ticks = 0;
+  #silentTicks = 0;
+  /** What was published and is not yet known to have left this process. */
+  #unflushedBytes = 0;
+  #flushing: Promise<void> | undefined;
+
+  /** Throws `CLOSED`. */
+  constructor(host: ExchangeHost, plan: ExchangePlan & { reply: string }) {
+    super(host, plan);
+    const { transport, pulse } = host.context;
+    this.#reply = plan.reply;
+    this.#heartbeats = transport.subscribe(heartbeatSubject(plan.reply), {
+      onMessage: ({ data }) => this.#heartbeat(data),
+      onError: (error) => this.#break(error),
+    });
+    pulse.add(this);
+  }
+
+  tick(): void {
+    if (++this.#silentTicks >= SILENT_TICKS_LIMIT)
+      this.interrupt(new BusError('PEER_LOST', 'the caller has been silent for 5 seconds'), cancelledError());
+    else if (++this.#ticks % TICKS_PER_HEARTBEAT === 0)
+      this.context.transport.notify(this.#reply, KEEP_ALIVE);
+  }
+
+  /** Items after a gap would reach the caller before the count could show it. */
+  override connectionChanged(): void {
+    if (this.decided || this.context.transport.connected) return super.connectionChanged();
+    this.interrupt(new BusError('DATA_LOSS', "the server's connection dropped, so items may be lost"));
+  }
+
+  protected override async answer(result: unknown): Promise<void> {
+    checkSource(result);
+    const pump = (this.#pump = new SourcePump(result as Source<unknown>, (item) => this.#send(item)));
+    if (this.abortReason) return pump.stop();
+    await pump.run();
+    this.decide(this.plan.payloads.encodeEnd(this.#count % 2 ** 32));
+  }
+
+  protected override decide(last: Uint8Array | undefined): void {
+    if (this.decided) return;
+    this.#heartbeats.unsubscribe();
+    this.context.pulse.delete(this);
+    super.decide(last);
+  }
+
+  protected override abort(reason: BusError): void {
+    super.abort(reason);
+    if (this.decided) this.#pump?.stop();
+  }
+
+  #send(item: unknown): Promise<void> {
+    const { transport, limits } = this.context;
+    this.connectionChanged();
+    if (this.#flushing && this.#unflushedBytes > limits.maxBufferedBytes) {
+      const limit = `limits.maxBufferedBytes is ${limits.maxBufferedBytes}`;
+      this.#break(new BusError('SLOW_CONSUMER', `an observable outran the connection: ${limit}`));
+    }
+    if (this.abortReason) throw this.abortReason;
+    const data = this.encode(item);
+    transport.publish(this.#reply, data);
+    this.#count++;
+    this.#unflushedBytes += data.length + RECORD_COST;
+    return this.#unflushedBytes < limits.windowBytes
+      ? this.#pacer.next()
+      : (this.#flushing ??= this.#flush());
+  }
+
+  /** The NATS client buffers without limit, and only a flush shows that the socket has kept up. */
+  async #flush(): Promise<void> {
+    const covered = this.#unflushedBytes;
+    await this.context.transport.flush();
+    this.#unflushedBytes -= covered;
+    this.#flushing = undefined;
+  }
+
+  #heartbeat(data: Uint8Array): void {
+    this.#silentTicks = 0;
+    try {
+      if (this.plan.payloads.isLastbeat(data)) this.#cancel();
+    } catch (error) {
+      this.interrupt(toBusError(error, 'MALFORMED'), cancelledError());
+    }
+  }
+
+  /** As in Go, a source that ends at the signal still gets its `EOS`. Any other is cut off. */
+  #cancel(): void {
+    const reason = new BusError('NO_CONSUMER', 'the caller has cancelled the stream');
+    if (!this.#pump) return this.interrupt(reason, cancelledError());
+    this.abort(reason);
+    setImmediate(() => this.interrupt(reason, cancelledError()));
+  }
+
+  #break(error: BusError): void {
+    this.context.transport.onError(error);
+    this.interrupt(error);
+  }
+}
