@@ -1,11 +1,10 @@
 import type { Message } from '@bufbuild/protobuf';
-import { isObservable } from 'rxjs';
 import type { BusContext } from '../bus/context.js';
-import { invalid, isRecord, tooLarge, type BusError } from '../errors.js';
+import { invalid, tooLarge, type BusError } from '../errors.js';
 import type { Params } from './definition-types.js';
 import type { MethodDefinition } from './definition.js';
 import { discloseAsNrpc, NrpcError } from './nrpc-error.js';
-import type { Payloads } from './payloads.js';
+import { isSequence, type Payloads } from './payloads.js';
 import type { NrpcContext } from './server-types.js';
 import type { Job } from './worker-pool.js';
 
@@ -93,7 +92,7 @@ export class Exchange implements Job {
   protected answer(result: unknown): void | Promise<void> {
     if (this.decided) return;
     if (!this.awaited) return this.decide(undefined);
-    if (isObservable(result) || (isRecord(result) && Symbol.asyncIterator in result))
+    if (isSequence(result))
       throw invalid(
         `${this.plan.method.title} returned a stream, but does not have the option streamedReply`,
       );

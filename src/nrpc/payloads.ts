@@ -13,6 +13,7 @@ import {
   type MessageShape,
   type Registry,
 } from '@bufbuild/protobuf';
+import { isObservable } from 'rxjs';
 import { asBuffer, strictText, textOf, truncate, view } from '../codec/bytes.js';
 import { invalid, isRecord, malformed, messageOf, show } from '../errors.js';
 import type { Encoding } from './definition-types.js';
@@ -37,6 +38,20 @@ export function isEncoding(value: unknown): value is Encoding {
   return value === 'protobuf' || value === 'json';
 }
 
+export function isSequence(value: unknown): boolean {
+  return (
+    isObservable(value) || (isRecord(value) && (Symbol.asyncIterator in value || Symbol.iterator in value))
+  );
+}
+
+/** What a value is, if it cannot be a `typeName`. `create` would make an empty message of most of these. */
+function misfit(value: unknown, typeName: string): string | undefined {
+  if (!isRecord(value)) return show(value);
+  if (isMessage(value)) return value.$typeName === typeName ? undefined : value.$typeName;
+  if (typeof value.then === 'function') return 'a promise';
+  return isSequence(value) ? 'an iterable or an observable' : undefined;
+}
+
 /** Writes and reads every nRPC payload in one encoding. */
 export class Payloads {
   readonly encoding: Encoding;
@@ -55,10 +70,10 @@ export class Payloads {
   /** Throws `INVALID_ARGUMENT`. A message without fields, such as `Void`, may be left out. */
   encode(schema: DescMessage, value: unknown): Uint8Array {
     const init = value === undefined && schema.fields.length === 0 ? {} : value;
-    if (!isRecord(init) || (isMessage(init) && init.$typeName !== schema.typeName))
-      throw invalid(`expected a ${schema.typeName}, not ${isMessage(init) ? init.$typeName : show(init)}`);
+    const found = misfit(init, schema.typeName);
+    if (found !== undefined) throw invalid(`expected a ${schema.typeName}, not ${found}`);
     try {
-      const message = create(schema, init);
+      const message = create(schema, init as Message);
       return this.#json
         ? Buffer.from(toJsonString(schema, message, { registry: this.#registry }))
         : toBinary(schema, message);
