@@ -37,7 +37,7 @@ export function managementRoutes(
     return { ...paging, exchanges: items.map(describe) };
   };
   const cancel = (body: Body): object => {
-    const id = count(body, 'id');
+    const id = soleNumber(body, 'id');
     if (id === undefined) throw new StatusError(400, 'id is required');
     const exchange = inFlight().find(({ serial }) => serial === id);
     if (!exchange) throw new StatusError(404, `no exchange ${id} is in flight`);
@@ -45,7 +45,7 @@ export function managementRoutes(
     return { id };
   };
   const drain = (body: Body): object => {
-    void instance.lifecycle.stop(graceDeadline({ graceMs: count(body, 'grace_ms') }));
+    void instance.lifecycle.stop(graceDeadline({ graceMs: soleNumber(body, 'grace_ms') }));
     return { exchanges: inFlight().length };
   };
 
@@ -82,11 +82,14 @@ function describe({
 }
 
 function page<T>(all: T[], body: Body): { items: T[]; total: number; offset: number; limit: number } {
-  const offset = count(body, 'offset') ?? 0;
+  const offset = soleNumber(body, 'offset') ?? 0;
   return { items: all.slice(offset, offset + PAGE_SIZE), total: all.length, offset, limit: PAGE_SIZE };
 }
 
-function count(body: Body, name: string): number | undefined {
+/** Each request has one member. Any other is refused: a misspelt one would be a silent default. */
+function soleNumber(body: Body, name: string): number | undefined {
+  const unknown = Object.keys(body).find((key) => key !== name);
+  if (unknown !== undefined) throw new StatusError(400, `unknown member ${show(unknown)}; known: ${name}`);
   const value = body[name];
   if (value === undefined || (Number.isSafeInteger(value) && (value as number) >= 0)) return value as number;
   throw new StatusError(400, `${name} must be an integer, 0 or more, not ${show(value)}`);

@@ -19,17 +19,18 @@ export async function run(args: string[]): Promise<number> {
   const out = new Output(stop);
   abortOnSignals(stop);
 
-  const flush = async (): Promise<void> => {
-    const flushed = out.flush();
+  const flush = async (): Promise<boolean> => {
+    let complete = false;
+    const flushed = out.flush().then(() => (complete = true));
     await Promise.race([flushed, whenAborted(signal)]);
     await waitUntil(performance.now() + LAST_OUTPUT_MS, flushed);
+    return complete;
   };
   try {
     await dispatch(args, signal, out);
     // A command that serves until it is stopped has succeeded; one whose output is cut short has not.
     const stopped = signal.reason instanceof Interruption && signal.reason.signal !== 'SIGPIPE';
-    await flush();
-    if (!stopped) signal.throwIfAborted();
+    if (!(await flush()) || !stopped) signal.throwIfAborted();
     return EXITS.ok.code;
   } catch (thrown) {
     const error: unknown = signal.aborted ? signal.reason : thrown;

@@ -1,18 +1,20 @@
 import { Buffer } from 'node:buffer';
-import { checkInteger, invalid, messageOf, show, StatusError } from '../errors.js';
+import { checkInteger, checkKeys, invalid, messageOf, show, StatusError } from '../errors.js';
 import type { Message, MessageHeaders } from '../transport/connection.js';
 import type { HeaderValues } from '../transport/headers.js';
 import { isSafeReplySubject } from '../transport/subjects.js';
 import type { Transport } from '../transport/transport.js';
+import { checkStrings } from './names.js';
 import { errorHeaders } from './service-error.js';
-import type { ServiceMessage } from './service.js';
+import type { RespondOptions, ServiceMessage } from './service.js';
 import type { Tally } from './tally.js';
 
 export class EndpointMessage implements ServiceMessage {
-  answered = false;
   readonly #transport: Transport;
   readonly #message: Message;
   #tally: Tally | undefined;
+  #answered = false;
+  #cutOff = false;
 
   constructor(transport: Transport, message: Message, tally: Tally | undefined) {
     this.#transport = transport;
@@ -44,26 +46,60 @@ export class EndpointMessage implements ServiceMessage {
     }
   }
 
-  respond(data: Uint8Array | string = '', options?: { headers?: HeaderValues }): boolean {
+  respond(data: Uint8Array | string = '', options?: RespondOptions): boolean {
     if (typeof data !== 'string' && !(data instanceof Uint8Array)) {
       throw invalid(`a reply must be a Uint8Array or a string, not ${show(data)}`);
     }
+    const headers = headersIn(options);
     const { reply } = this.#message;
-    if (!isSafeReplySubject(reply)) return false;
+    if (this.#cutOff || !isSafeReplySubject(reply)) return false;
     // The client holds on to what it is given, so the handler's own bytes are copied.
-    this.#transport.publish(reply, Buffer.from(data), undefined, options?.headers);
-    return (this.answered = true);
+    this.#transport.publish(reply, Buffer.from(data), undefined, headers);
+    return (this.#answered = true);
   }
 
-  respondError(code: number, description: string, data?: Uint8Array | string): boolean {
+  respondError(
+    code: number,
+    description: string,
+    data?: Uint8Array | string,
+    options?: RespondOptions,
+  ): boolean {
     checkInteger(code, 'an error code', 0);
-    this.countError(messageOf(description));
-    return this.respond(data, { headers: errorHeaders(code, messageOf(description)) });
+    const text = messageOf(description);
+    const headers = { ...headersIn(options), ...errorHeaders(code, text) };
+    this.#countError(text);
+    return this.respond(data, { headers });
+  }
+
+  /** Answers for a handler that has failed, unless it had answered before. Never throws. */
+  fail(code: number, description: string): void {
+    this.#countError(description);
+    if (this.#answered || !this.#transport.connected) return;
+    try {
+      this.respondError(code, description);
+    } catch (error) {
+      this.#transport.onError(error);
+    }
+  }
+
+  /** The service has stopped waiting for the handler, whose answer would now be a second one. */
+  cutOff(description: string): void {
+    if (!this.#answered) this.fail(503, description);
+    this.#cutOff = true;
   }
 
   /** A request counts as one error at most. */
-  countError(description: string): void {
+  #countError(description: string): void {
     this.#tally?.countError(description);
     this.#tally = undefined;
   }
+}
+
+function headersIn(options: RespondOptions | undefined): HeaderValues | undefined {
+  if (options === undefined) return undefined;
+  checkKeys(options, 'the reply options', ['headers']);
+  if (options.headers === undefined) return undefined;
+  const bad = Object.keys(checkStrings(options.headers, 'headers')).find((name) => !/^[!-9;-~]+$/.test(name));
+  if (bad !== undefined) throw invalid(`${show(bad)} cannot be the name of a header`);
+  return options.headers;
 }

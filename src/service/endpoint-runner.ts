@@ -31,7 +31,7 @@ export class EndpointRunner implements Workload {
 
   endAll(reason: BusError): void {
     for (const message of this.#running.list()) {
-      this.#answerError(message, 503, reason.message);
+      message.cutOff(reason.message);
       this.#running.delete(message);
     }
   }
@@ -43,19 +43,9 @@ export class EndpointRunner implements Workload {
       await handler(message);
     } catch (thrown) {
       const shown = disclose(thrown, this.#transport.onError);
-      this.#answerError(message, shown.status, shown.message);
+      message.fail(shown.status, shown.message);
     }
     tally?.count(performance.now() - start);
     this.#running.delete(message);
-  }
-
-  #answerError(message: EndpointMessage, code: number, description: string): void {
-    message.countError(description);
-    if (message.answered || !this.#transport.connected) return;
-    try {
-      message.respondError(code, description);
-    } catch (error) {
-      this.#transport.onError(error);
-    }
   }
 }

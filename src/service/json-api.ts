@@ -1,5 +1,6 @@
 // The conventions of the JetStream management API: typed JSON replies, with errors inside them.
 import { Buffer } from 'node:buffer';
+import { ignore } from '../async/promises.js';
 import {
   BusError,
   checkFunction,
@@ -14,7 +15,8 @@ import { resolveCallOptions, type CallOptions } from '../transport/call-options.
 import type { Message } from '../transport/connection.js';
 import { gather } from '../transport/gather.js';
 import type { Transport } from '../transport/transport.js';
-import { readServiceError } from './service-error.js';
+import { isPlainRecord } from './names.js';
+import { MAX_DESCRIPTION_LENGTH, readServiceError } from './service-error.js';
 import type { EndpointHandler, ServiceMessage } from './service.js';
 
 /**
@@ -35,16 +37,26 @@ export function jsonEndpoint<Body = Record<string, unknown>>(
     try {
       const body = message.text().trim() === '' ? {} : message.json();
       if (!isRecord(body)) throw new StatusError(400, 'the request is not a JSON object');
-      const reply = (await handler(body as Body, message)) ?? {};
-      if (!isRecord(reply)) throw invalid(`the handler of ${type} must return an object, not ${show(reply)}`);
+      const reply = membersOf((await handler(body as Body, message)) ?? {}, type);
       message.respond(JSON.stringify(Object.assign({ type }, reply, { type })));
     } catch (thrown) {
       // The rethrow takes it to `onError`.
-      const { status: code, message: description } = disclose(thrown, () => {});
+      const { status: code, message: text } = disclose(thrown, ignore);
+      const description = text.slice(0, MAX_DESCRIPTION_LENGTH);
       message.respondError(code, description, JSON.stringify({ type, error: { code, description } }));
       throw thrown;
     }
   };
+}
+
+/** Copying the members of a class instance would bypass its `toJSON`, and send what that leaves out. */
+function membersOf(result: { toJSON?: unknown }, type: string): Record<string, unknown> {
+  const reply: unknown = typeof result.toJSON === 'function' ? result.toJSON.call(result) : result;
+  if (!isPlainRecord(reply))
+    throw invalid(`the handler of ${type} must return a plain object, not ${show(reply)}`);
+  if (reply.error !== undefined)
+    throw invalid(`the handler of ${type} returned an error member; throw a StatusError`);
+  return reply;
 }
 
 export async function requestJson<T>(
@@ -60,7 +72,8 @@ export async function requestJson<T>(
 }
 
 function encodeBody(body: object | undefined): Uint8Array {
-  if (body !== undefined && !isRecord(body)) throw invalid(`the body must be an object, not ${show(body)}`);
+  if (body !== undefined && !isPlainRecord(body))
+    throw invalid(`the body must be a plain object, not ${show(body)}`);
   try {
     return Buffer.from(body === undefined ? '' : JSON.stringify(body));
   } catch (error) {

@@ -26,9 +26,17 @@ export function resolveQueueGroup(own: unknown, inherited: string): string {
   throw invalid(`queueGroup must be a name without whitespace or wildcards, or false, not ${show(own)}`);
 }
 
+export function checkStrings(values: unknown, what: string): Readonly<Record<string, string>> {
+  if (isPlainRecord(values) && Object.values(values).every((value) => typeof value === 'string'))
+    return values as Record<string, string>;
+  throw invalid(`${what} must be a plain object of strings`);
+}
+
+/** A `Map` or a byte array is an object too, but not one whose content would be sent. */
+export function isPlainRecord(value: unknown): value is Record<string, unknown> {
+  return isRecord(value) && !(Symbol.iterator in value);
+}
+
 export function freezeMetadata(metadata: unknown = {}): Readonly<Record<string, string>> {
-  if (isRecord(metadata) && Object.values(metadata).every((value) => typeof value === 'string')) {
-    return Object.freeze({ ...(metadata as Record<string, string>) });
-  }
-  throw invalid('metadata must be an object whose values are strings');
+  return Object.freeze({ ...checkStrings(metadata, 'metadata') });
 }

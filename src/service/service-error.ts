@@ -3,7 +3,7 @@ import type { HeaderValues } from '../transport/headers.js';
 
 const DESCRIPTION_HEADER = 'Nats-Service-Error';
 const CODE_HEADER = 'Nats-Service-Error-Code';
-const MAX_DESCRIPTION_LENGTH = 1024;
+export const MAX_DESCRIPTION_LENGTH = 1024;
 
 /** An error as the NATS Service API reports it. */
 export interface ServiceError {

@@ -1,11 +1,18 @@
-import { BusError, checkFunction, checkKeys, invalid, show } from '../errors.js';
+import { BusError, checkFunction, checkKeys, invalid, messageOf, show, StatusError } from '../errors.js';
 import { isLiteralSubject, isSubjectPattern, uniqueToken } from '../transport/subjects.js';
 import type { Transport } from '../transport/transport.js';
 import { EndpointRunner } from './endpoint-runner.js';
 import { graceDeadline, Lifecycle, type Route } from './lifecycle.js';
 import { checkName, checkVersion, freezeMetadata, resolveQueueGroup } from './names.js';
 import type { EndpointInfo, EndpointStats, ServiceIdentity, ServiceInfo, ServiceStats } from './reports.js';
-import type { EndpointHandler, EndpointOptions, Service, ServiceConfig, ServiceGroup } from './service.js';
+import type {
+  EndpointHandler,
+  EndpointOptions,
+  Service,
+  ServiceConfig,
+  ServiceGroup,
+  ServiceMessage,
+} from './service.js';
 import { Tally } from './tally.js';
 
 export const DEFAULT_API_PREFIX = '$SRV';
@@ -87,7 +94,7 @@ export class ServiceInstance {
     const routes = Object.entries(replies).flatMap(([verb, reply]) =>
       ['', `.${name}`, `.${name}.${id}`].map((address) =>
         this.route(`${this.#apiPrefix}.${verb}${address}`, async (message) => {
-          message.respond(JSON.stringify(await reply()));
+          sendReport(message, await reply());
         }),
       ),
     );
@@ -98,10 +105,11 @@ export class ServiceInstance {
     return {
       addEndpoint: (name, handler, options = {}) => {
         checkKeys(options, 'the endpoint options', ['subject', 'metadata', 'queueGroup']);
-        const subject = prefix + (options.subject ?? name);
+        const { subject = checkName(name, 'an endpoint name') } = options;
+        if (typeof subject !== 'string') throw invalid(`subject must be a string, not ${show(subject)}`);
         return this.#addEndpoint(name, handler, {
           ...options,
-          subject,
+          subject: prefix + subject,
           queueGroup: resolveQueueGroup(options.queueGroup, queueGroup),
         });
       },
@@ -126,6 +134,8 @@ export class ServiceInstance {
     checkName(name, 'an endpoint name');
     checkFunction(handler, 'an endpoint handler');
     if (!isSubjectPattern(subject)) throw invalid(`${show(subject)} cannot be the subject of an endpoint`);
+    if (subject.startsWith(`${DEFAULT_API_PREFIX}.`))
+      throw invalid(`${show(subject)} is among the subjects reserved for discovery`);
     if (this.lifecycle.stopping) throw new BusError('CLOSED', 'the service has stopped');
 
     const tally = this.declareEndpoint({
@@ -177,5 +187,14 @@ export class ServiceInstance {
   #reset(): void {
     this.#started = new Date();
     for (const tally of this.#tallies) tally.reset();
+  }
+}
+
+/** The report of a few thousand endpoints outgrows a message. The one to tell is the operator who asked. */
+function sendReport(message: ServiceMessage, report: ServiceIdentity): void {
+  try {
+    message.respond(JSON.stringify(report));
+  } catch (error) {
+    throw new StatusError(500, `${report.name} ${report.id}: ${messageOf(error)}`, { cause: error });
   }
 }

@@ -28,7 +28,15 @@ export interface EndpointOptions {
   queueGroup?: string | false;
 }
 
-/** A request to an endpoint. The methods return false if there is no reply subject to answer to. */
+/** The options of `respond` and `respondError`. */
+export interface RespondOptions {
+  headers?: Readonly<Record<string, string>>;
+}
+
+/**
+ * A request to an endpoint. The methods that answer return false if it has no reply subject, or if
+ * a stop has answered it already.
+ */
 export interface ServiceMessage {
   readonly subject: string;
   readonly data: Uint8Array;
@@ -37,9 +45,14 @@ export interface ServiceMessage {
   text(): string;
   /** The data parsed as JSON. If it is not JSON, throws a `StatusError` that answers 400. */
   json<T = unknown>(): T;
-  respond(data?: Uint8Array | string, options?: { headers?: Readonly<Record<string, string>> }): boolean;
+  respond(data?: Uint8Array | string, options?: RespondOptions): boolean;
   /** Answers with the headers `Nats-Service-Error` and `Nats-Service-Error-Code`. */
-  respondError(code: number, description: string, data?: Uint8Array | string): boolean;
+  respondError(
+    code: number,
+    description: string,
+    data?: Uint8Array | string,
+    options?: RespondOptions,
+  ): boolean;
 }
 
 /** Runs for each request as it comes. A throw is answered like that of a `RequestHandler`. */

@@ -1,43 +1,22 @@
 import type { Result } from '../../bus/result.js';
 import { describeErrorResponse } from '../../bus/responses.js';
-import { encodeRequest } from '../../codec/request-encoder.js';
-import type { Method, RequestInput } from '../../codec/request.js';
+import type { RequestInput } from '../../codec/request.js';
 import type { Wire } from '../../codec/packet.js';
-import { parseJson } from '../../codec/bytes.js';
 import { checkWire } from '../../codec/wire.js';
-import { BusError, invalid, messageOf, show } from '../../errors.js';
+import { BusError, invalid, show } from '../../errors.js';
 import type { CallOptions } from '../../transport/call-options.js';
 import type { Connection } from '../../transport/connection.js';
 import { choosePrinter, type AnswerPrinter } from '../answer-printers.js';
 import { defineCommand, type Invocation } from '../command.js';
 import { CONNECTION_FLAGS, withBusOn, withConnection } from '../connection.js';
 import { discoverQueue, DISCOVERY_FLAGS } from '../discovery.js';
-import { JSON_FLAG, parseDuration, parseInteger, parsePair } from '../flags.js';
-import { readBytes } from '../input.js';
+import { JSON_FLAG, parseDuration, parseInteger } from '../flags.js';
 import { EXCHANGE_FLAGS } from '../queue-flags.js';
-import { unlessAborted } from '../signals.js';
+import { readRequest, REQUEST_FLAGS } from '../request-input.js';
 
 const FLAGS = {
-  wsid: {
-    type: 'string',
-    short: 'w',
-    value: 'id',
-    help: 'the workspace, which picks the partition; default 0',
-  },
-  partition: { type: 'string', short: 'p', value: 'number', help: 'send to this partition instead' },
+  ...REQUEST_FLAGS,
   partitions: { type: 'string', value: 'count', help: "the queue's partition count; default: ask discovery" },
-  method: { type: 'string', short: 'X', value: 'name', help: 'default GET, or POST with a body' },
-  header: { type: 'string', short: 'H', multiple: true, value: 'name:value', help: 'a header' },
-  query: { type: 'string', short: 'q', multiple: true, value: 'name=value', help: 'a query parameter' },
-  attachment: { type: 'string', multiple: true, value: 'name=value', help: 'an attachment' },
-  extra: { type: 'string', multiple: true, value: 'name=json', help: 'a further member of the request' },
-  body: { type: 'string', short: 'd', value: 'text', help: 'the body' },
-  'body-file': {
-    type: 'string',
-    short: 'f',
-    value: 'file',
-    help: 'read the body from a file; - is standard input',
-  },
   timeout: { type: 'string', short: 't', value: 'time', help: 'limit on the whole answer; default none' },
   'idle-timeout': { type: 'string', value: 'time', help: 'limit on each wait; default --timeout, else 10s' },
   ...JSON_FLAG,
@@ -87,47 +66,6 @@ function callOptions({ flags, signal }: Requesting): CallOptions {
   const timeout = parseDuration(flags.timeout ?? 'none', '--timeout');
   const idleTimeout = parseDuration(flags['idle-timeout'] ?? flags.timeout ?? '10s', '--idle-timeout');
   return { timeout, idleTimeout, signal };
-}
-
-async function readRequest({ flags, operands, signal }: Requesting): Promise<RequestInput> {
-  const { wsid = '0', partition, body, 'body-file': path } = flags;
-  if (!/^-?\d+$/.test(wsid)) throw invalid(`--wsid must be an integer, not ${show(wsid)}`);
-  if (body !== undefined && path !== undefined) throw invalid('give --body or --body-file, not both');
-  const headers = (flags.header ?? []).map((each) => parsePair(each, '--header', ':'));
-  const pairs = (name: 'query' | 'attachment' | 'extra'): [string, string][] =>
-    (flags[name] ?? []).map((each) => parsePair(each, `--${name}`));
-
-  const input: RequestInput = {
-    queueId: operands[0] as string,
-    resource: operands[1],
-    wsid: BigInt(wsid),
-    partitionNumber: partition === undefined ? undefined : parseInteger(partition, '--partition', 0),
-    method: (flags.method?.toUpperCase() ?? ((body ?? path) === undefined ? 'GET' : 'POST')) as Method,
-    header: grouped(headers.map(([name, value]) => [name.trim(), value.trim()])),
-    query: grouped(pairs('query')),
-    attachments: Object.fromEntries(pairs('attachment')),
-    extra: Object.fromEntries(pairs('extra').map(([name, json]) => [name, parseExtra(name, json)])),
-  };
-  // Finds a bad flag before the user has typed a body, and before anything is dialled.
-  encodeRequest(input);
-  return {
-    ...input,
-    body: path === undefined ? body : await unlessAborted(signal, readBytes(path, '--body-file')),
-  };
-}
-
-function grouped(pairs: [string, string][]): Record<string, string[]> {
-  const groups = new Map<string, string[]>();
-  for (const [name, value] of pairs) groups.set(name, [...(groups.get(name) ?? []), value]);
-  return Object.fromEntries(groups);
-}
-
-function parseExtra(name: string, json: string): unknown {
-  try {
-    return parseJson(json, `--extra ${name}`);
-  } catch (error) {
-    throw invalid(`${messageOf(error)}; a string needs its double quotes`, error);
-  }
 }
 
 interface Layout {
@@ -188,7 +126,9 @@ async function print(
       number++;
     }
   } catch (error) {
-    if (error instanceof BusError) await printer.failure?.(error);
-    throw error;
+    if (!(error instanceof BusError)) throw error;
+    await printer.failure?.(error);
+    // Within a stream it is the service that has closed, not our connection, which is redialled.
+    throw error.code === 'CLOSED' ? new BusError('PEER_LOST', error.message, { cause: error }) : error;
   }
 }
