@@ -49,6 +49,6 @@ async function readMessages({ flags, operands, signal }: Invocation<typeof FLAGS
   if (flags.lines) return lines;
   if (isWrapped(lines)) return [Buffer.concat(lines)];
   throw invalid(
-    'the lines differ in length: pass --lines if each is a message, or join them if they are one',
+    'the input has several lines: pass --lines if each is a message, or join them if they are one',
   );
 }

@@ -1,3 +1,4 @@
+import { ignore } from '../../async/promises.js';
 import type { Result } from '../../bus/result.js';
 import { describeErrorResponse } from '../../bus/responses.js';
 import type { RequestInput } from '../../codec/request.js';
@@ -89,7 +90,7 @@ async function completeLayout(
 ): Promise<Layout> {
   if (given.count !== undefined) return { count: given.count, wire: given.wire ?? 'trailing' };
   let obstacle = 'no instance of it answered discovery, as Go services never do';
-  const found = await withBusOn(connection, invocation, { queues: {} }, (bus) =>
+  const found = await withBusOn(connection, invocation, { queues: {}, onError: ignore }, (bus) =>
     discoverQueue(bus, invocation, queueId).catch((error: BusError) => {
       if (error.code !== 'PERMISSION') throw error;
       obstacle = error.message;
