@@ -1,7 +1,10 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { onTestFinished } from 'vitest';
+import { expect, onTestFinished } from 'vitest';
 
 /** The built command, so `npm run build` comes first. */
 export const IBUS = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
@@ -50,6 +53,33 @@ export function startIbus(args, options?) {
 export function runIbus(args, options?) {
   return startIbus(args, { input: '', ...options }).exited;
 }
+
+/** The `script` of util-linux gives a command a real terminal. */
+export const HAS_TERMINAL = process.platform === 'linux' && existsSync('/usr/bin/script');
+
+/** Like `startIbus`, on a terminal. Both of its streams come as `stdout`, with CRLF. */
+export function startIbusOnTerminal(args, { env = {} } = {}) {
+  const words = [process.execPath, IBUS, ...args].map((word) => `'${word.replaceAll("'", `'\\''`)}'`);
+  const script = ['--quiet', '--return', '--command', `exec ${words.join(' ')}`, '/dev/null'];
+  return startProcess('/usr/bin/script', script, { env: { SHELL: '/bin/sh', ...env } });
+}
+
+/** The path of a file that is removed after the current test. */
+export function tempFile(content) {
+  const folder = mkdtempSync(join(tmpdir(), 'ibus-cli-'));
+  onTestFinished(() => rmSync(folder, { recursive: true }));
+  writeFileSync(join(folder, 'file'), content);
+  return join(folder, 'file');
+}
+
+/** What a failed command gives: its exit code, and one line on standard error. */
+export function failure(code, pattern) {
+  return { code, stderr: expect.stringMatching(new RegExp(`^ibus: .*(?:${pattern.source}).*\\n$`)) };
+}
+
+/** Text that would clear the screen, set the title, overwrite its line and reverse the rest. */
+export const HOSTILE = '\x1b[2J\x1b]0;owned\x07\x9b2J\r\b\u202eevil';
+export const UNSAFE = /[^\P{Cc}\n\t]|\p{Bidi_Control}/u;
 
 export function jsonLines(text) {
   return text
