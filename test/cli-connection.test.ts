@@ -92,7 +92,7 @@ test('TLS with a client certificate', async () => {
 });
 
 test('a user with an inbox prefix of its own, and no right to discovery', async () => {
-  const permissions = 'permissions: { publish: [q1], subscribe: ["_ME.>"] }';
+  const permissions = 'permissions: { publish: [q1, "_IBUS.q.*"], subscribe: ["_ME.>"] }';
   const users = `{ user: host, password: p }, { user: me, password: p, ${permissions} }`;
   const request = await secured(`authorization { users: [${users}] }`, { user: 'host', pass: 'p' });
   const env = { NATS_USER: 'me', NATS_PASSWORD: 'p' };

@@ -4,7 +4,10 @@ import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { expect, onTestFinished } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
+
+// One test may start the command several times, which takes seconds each on a busy machine.
+vi.setConfig({ testTimeout: 120_000 });
 
 /** The built command, so `npm run build` comes first. */
 export const IBUS = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
