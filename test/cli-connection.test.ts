@@ -5,7 +5,6 @@ import { createServer } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { credsAuthenticator, nkeyAuthenticator, nkeys } from 'nats';
 import { expect, onTestFinished, test } from 'vitest';
-import { userKey } from '../src/cli/nkey.js';
 import { failure, runIbus, startIbus, tempFile } from './support/cli.js';
 import { openPair, ownServer } from './support/harness.js';
 import { createOperator, seedOf } from './support/operator.js';
@@ -53,15 +52,6 @@ test('an NKey seed', async () => {
   expect(await request(['--nkey', tempFile(damaged)])).toMatchObject(failure(2, /checksum/));
   expect(await request(['--nkey', tempFile(user.getPublicKey())])).toMatchObject(failure(2, /no user seed/));
   expect(await request(['--creds', tempFile(seed)])).toMatchObject(failure(2, /no user JWT/));
-});
-
-test("keys and signatures are those of the client's own library", () => {
-  for (let turn = 0; turn < 5; turn++) {
-    const user = nkeys.createUser();
-    const ours = userKey(seedOf(user));
-    expect(ours.publicKey).toBe(user.getPublicKey());
-    expect(ours.sign('nonce')).toBe(Buffer.from(user.sign(Buffer.from('nonce'))).toString('base64url'));
-  }
 });
 
 test('a creds file, however it was saved', async () => {

@@ -107,6 +107,18 @@ test("a caller's close lets a stream finish, and cancels one that outlasts the g
   expect(await cancelled).toMatchObject({ code: 'NO_CONSUMER' });
 });
 
+test('close waits for a requestJson within the grace period only', async () => {
+  const [bus, other] = [await openBus({ servers: server.url }), await openBus({ servers: server.url })];
+  const service = await other.addService({ name: 'json', version: '1.0.0' });
+  await service.addEndpoint('soon', (message) => void setTimeout(() => message.respond('{"type":"t"}'), 50));
+  await service.addEndpoint('never', () => {});
+  const [soon, never] = [bus.requestJson('soon'), bus.requestJson('never').catch(({ code }) => code)];
+  const closing = bus.close();
+  expect(await soon).toEqual({ type: 't' });
+  await Promise.all([bus.close({ graceMs: 0 }), closing]);
+  expect(await never).toBe('CLOSED');
+});
+
 test('stop and close return while disconnected', async () => {
   const doomed = await ownServer();
   const { call, service, host, caller } = await openPair(

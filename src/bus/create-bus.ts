@@ -1,6 +1,7 @@
 import { ReplaySubject } from 'rxjs';
 import { waitUntil } from '../async/alarm.js';
 import { InFlight } from '../async/in-flight.js';
+import { ignore } from '../async/promises.js';
 import { BusError, checkBoolean, checkFunction, checkKeys, invalid } from '../errors.js';
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
@@ -126,7 +127,14 @@ function assemble(context: BusContext, closeConnection: () => Promise<void> | un
     },
     async requestJson(subject, body, options) {
       checkOpen();
-      return requestJson(transport, subject, body, options);
+      // One that outlasts the grace period fails when the transport is released.
+      const call = { fail: ignore };
+      edgeCalls.add(call);
+      try {
+        return await requestJson(transport, subject, body, options);
+      } finally {
+        edgeCalls.delete(call);
+      }
     },
     async close(options) {
       const deadline = graceDeadline(options);

@@ -5,7 +5,7 @@ import type { Bus } from './bus.js';
 import type { BusContext } from './context.js';
 import type { Requester } from './requester.js';
 
-/** A call in a protocol of an edge. It removes itself from `edgeCalls` when it ends. */
+/** A call in another protocol than ibus. It removes itself from `edgeCalls` when it ends. */
 export interface EdgeCall {
   fail(error: BusError): void;
 }

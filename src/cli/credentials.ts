@@ -1,9 +1,9 @@
 import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { invalid } from '../errors.js';
 import type { ConnectionOptions } from '../transport/connect.js';
+import { seedLogin } from '../transport/seed-login.js';
 import type { FlagValues } from './flags.js';
 import { readText } from './input.js';
-import { userKey, type UserKey } from './nkey.js';
 
 /** Named as in the `nats` command, as are their environment variables. */
 export const CREDENTIAL_FLAGS = {
@@ -41,19 +41,19 @@ async function loginOptions(flags: Given): Promise<ConnectionOptions> {
   if (path === undefined) return {};
   const flag = creds === undefined ? '--nkey' : '--creds';
   const text = await readText(path, flag);
-  const key = findKey(text, `${flag} ${path}`);
+  const seed = findSeed(text, `${flag} ${path}`);
   const jwt = creds === undefined ? undefined : /\beyJ[\w-]+\.[\w-]+\.[\w-]+/.exec(text)?.[0];
   if (creds !== undefined && !jwt)
     throw invalid(`--creds ${path} holds no user JWT; a lone seed is for --nkey`);
-  return { authenticator: (nonce = '') => ({ jwt, nkey: key.publicKey, sig: key.sign(nonce) }) };
+  const login = seedLogin(seed, jwt);
+  if (login) return login;
+  throw invalid(`the seed in ${flag} ${path} is damaged: its checksum is wrong`);
 }
 
-function findKey(text: string, source: string): UserKey {
+function findSeed(text: string, source: string): string {
   const seed = /(?<![\w-])SU[A-Z2-7]{56}(?![\w-])/.exec(text)?.[0];
-  if (!seed) throw invalid(`${source} holds no user seed, which is 58 characters starting with SU`);
-  const key = userKey(seed);
-  if (key) return key;
-  throw invalid(`the seed in ${source} is damaged: its checksum is wrong`);
+  if (seed) return seed;
+  throw invalid(`${source} holds no user seed, which is 58 characters starting with SU`);
 }
 
 async function tlsOptions({ tlsca, tlscert, tlskey, tlsfirst }: Given): Promise<ConnectionOptions['tls']> {
