@@ -257,6 +257,16 @@ describe('pace', () => {
     expect(caller.errors).toEqual([]);
   });
 
+  test('a handler that cannot be paused ends the stream of a paused client with an error', async () => {
+    const source = endless();
+    const plain = { ...MODES.trailing, caller: { limits: { maxBufferedBytes: 1 << 20 } } };
+    const { open, service } = await openGateway(server, source.handler, {}, plain);
+    const response = await open();
+    await vi.waitFor(() => expect(source.produced).toBeGreaterThan(40_000), 25_000);
+    await service.stop({ graceMs: 0 });
+    expect((await read(response)).text.slice(-200)).toMatch(/"status":502,.*too far behind/);
+  });
+
   test('leaving cancels pipelined requests too', async () => {
     const signals = [];
     const { url, gateway } = await openGateway(server, (ctx) => void signals.push(ctx.signal));

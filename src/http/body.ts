@@ -8,11 +8,14 @@ export async function readBody(
   limit: number,
   signal: AbortSignal,
 ): Promise<Uint8Array> {
-  const refusal = (): StatusError => new StatusError(413, `the body is larger than ${limit} bytes`);
-  if (Number(request.headers['content-length']) > limit) throw refusal();
+  if (Number(request.headers['content-length']) > limit) throw bodyTooLarge(limit);
   const body = request.readableDidRead ? bodyFromParser(request) : await collect(request, limit, signal);
-  if (body === undefined) throw refusal();
+  if (body === undefined) throw bodyTooLarge(limit);
   return body;
+}
+
+export function bodyTooLarge(limit: number): StatusError {
+  return new StatusError(413, `the body is larger than ${limit} bytes`);
 }
 
 /** The rest of a message, or `undefined` once it passes `limit`. Leaves the message open for an answer. */

@@ -16,7 +16,7 @@ import { Listener, type Site, type Visit } from './listener.js';
 import { resolveGatewayOptions, type GatewayOptions, type GatewaySettings } from './options.js';
 import { checkResponse, JSON_TYPE, reply } from './reply.js';
 import { forEachElement, replyWithStream } from './stream-reply.js';
-import { parseQuery, parseWorkspacePath, percentDecode, splitUrl, type GatewayTarget } from './target.js';
+import { parseQuery, parseWsid, percentDecode, splitUrl, type GatewayTarget } from './target.js';
 
 /** A request listener for `node:http`, and middleware for Express, which passes other paths on to `next`. */
 export interface Gateway {
@@ -84,11 +84,12 @@ class GatewaySite implements Site {
       await this.#authorize(visit, undefined);
       return reply(response, 200, JSON_TYPE, JSON.stringify([...this.#context.queues.keys()]));
     }
-    const queue = path.split('/', 2)[1] ?? '';
+    const [, queue = '', wsid = '', ...resource] = path.split('/');
     const target: GatewayTarget = {
       method: checkMethod(visit, METHODS),
       queueId: percentDecode(queue),
-      ...parseWorkspacePath(path.slice(1 + queue.length)),
+      wsid: parseWsid(wsid),
+      resource: percentDecode(resource.join('/')),
       query: parseQuery(search),
     };
     // Before the queue is looked up, so that a stranger cannot find out which ones exist.

@@ -2,17 +2,16 @@ import { once } from 'node:events';
 import { createServer, type RequestListener } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { invalid, messageOf } from '../errors.js';
-import type { StopOptions } from '../service/service.js';
 
 export interface RunningServer {
   readonly url: string;
-  /** Takes no more connections, closes the listener, and ends the connections that are left. */
-  stop(options?: StopOptions): Promise<void>;
+  /** Takes no more connections, waits for `drained`, and ends the connections that are left. */
+  stop(drained?: Promise<void>): Promise<void>;
 }
 
 /** An HTTP server of its own for a listener of ours. Throws `INVALID_ARGUMENT` if it cannot listen. */
 export async function startServer(
-  listener: RequestListener & { close(options?: StopOptions): Promise<void> },
+  listener: RequestListener,
   { host, port }: { host: string; port: number },
 ): Promise<RunningServer> {
   // Node takes an empty host for every interface.
@@ -24,9 +23,9 @@ export async function startServer(
   const { address, family, port: boundPort } = server.address() as AddressInfo;
   return {
     url: `http://${family === 'IPv6' ? `[${address}]` : address}:${boundPort}`,
-    async stop(options) {
+    async stop(drained) {
       server.close();
-      await listener.close(options);
+      await drained;
       server.closeAllConnections();
     },
   };

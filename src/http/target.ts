@@ -22,14 +22,10 @@ export function isMethod(method: unknown): method is Method {
   return METHODS.includes(method as Method);
 }
 
-/** Reads `/<wsid>/<resource>`. Throws a 400. */
-export function parseWorkspacePath(path: string): { wsid: bigint; resource: string } {
-  const [, digits = '', ...parts] = path.split('/');
-  const wsid = /^-?\d{1,19}$/.test(digits) ? BigInt(digits) : undefined;
-  if (wsid === undefined || !isInt64(wsid)) {
-    throw new StatusError(400, `the WSID must be a signed 64-bit integer, not ${show(digits)}`);
-  }
-  return { wsid, resource: percentDecode(parts.join('/')) };
+/** Throws a 400. */
+export function parseWsid(digits: string): bigint {
+  if (/^-?\d{1,19}$/.test(digits) && isInt64(BigInt(digits))) return BigInt(digits);
+  throw new StatusError(400, `the WSID must be a signed 64-bit integer, not ${show(digits)}`);
 }
 
 /** Throws a 400, where `URLSearchParams` would put in replacement characters. */

@@ -56,12 +56,13 @@ export const gateway = defineCommand({
     const { prefix } = resolveGatewayOptions(options);
 
     await withBus(invocation, queueSettings(flags), async (bus) => {
-      const server = await startServer(createGateway(bus, options), {
+      const listener = createGateway(bus, options);
+      const server = await startServer(listener, {
         host: flags.host ?? '127.0.0.1',
         port,
       });
       await out.lines([`listening on ${server.url}${prefix}`]);
-      await untilStopped(signal, bus).finally(() => server.stop({ graceMs }));
+      await untilStopped(signal, bus).finally(() => server.stop(listener.close({ graceMs })));
     });
   },
 });
