@@ -1,0 +1,49 @@
+import { canonicalName, endToEnd, type Header } from '../http/headers.js';
+
+export function isToken(text: string): boolean {
+  return /^[\w!#$%&'*+.^`|~-]+$/.test(text);
+}
+
+export function isValidHeader([name, value]: Header): boolean {
+  return isToken(name) && /^[\t\x20-\x7e\x80-\xff]*$/.test(value);
+}
+
+/** Splits at the first colon, so that values keep theirs. Entries that HTTP cannot carry are left out. */
+export function parseHeaderLines(lines: readonly string[]): Header[] {
+  return lines
+    .map((line): Header => {
+      const colon = line.indexOf(':');
+      return colon < 0 ? ['', line] : [line.slice(0, colon), trimBlanks(line.slice(colon + 1))];
+    })
+    .filter(isValidHeader);
+}
+
+/** Each line has a colon; one without crashes a Go peer. */
+export function toHeaderLines(headers: readonly Header[]): string[] {
+  return headers.map(([name, value]) => `${canonicalName(name)}: ${value}`);
+}
+
+/** The headers of a request that hold on the far side of the broker. */
+export function relayedHeaders(headers: readonly Header[]): Header[] {
+  return endToEnd(headers, ['host', 'content-length']);
+}
+
+/**
+ * A Go caller keeps only the last of repeated headers, so all but cookies are joined.
+ * It also logs an error for every `Content-Length`, and works that out itself.
+ */
+export function headersForGoCaller(headers: readonly Header[]): Header[] {
+  const joined = new Map<unknown, Header>();
+  for (const header of endToEnd(headers, ['content-length'])) {
+    const name = canonicalName(header[0]);
+    const key = name === 'Set-Cookie' ? header : name;
+    const earlier = joined.get(key);
+    joined.set(key, earlier ? [name, `${earlier[1]}, ${header[1]}`] : header);
+  }
+  return [...joined.values()];
+}
+
+/** `trim` would also take the byte A0, which ends many UTF-8 characters. */
+function trimBlanks(text: string): string {
+  return /[^ \t](?:.*[^ \t])?/s.exec(text)?.[0] ?? '';
+}

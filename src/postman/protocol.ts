@@ -1,0 +1,87 @@
+import { StatusError } from '../errors.js';
+import type { Header } from '../http/headers.js';
+
+/** An HTTP request, as it crosses the broker. */
+export interface HttpRequest {
+  readonly method: string;
+  /** A path with its query, which starts with `/` and is percent-encoded. */
+  readonly endpoint: string;
+  readonly headers: readonly Header[];
+  readonly body: Uint8Array;
+}
+
+export interface HttpResponse {
+  readonly status: number;
+  readonly headers: readonly Header[];
+  readonly body: Uint8Array;
+}
+
+/** Answers the requests for a service. `NO_RESPONDERS` means that it is down and got none of the request. */
+export type Backend = (
+  request: HttpRequest,
+  terms: { readonly signal: AbortSignal; readonly timeout: number },
+) => Promise<HttpResponse>;
+
+export const VERSION = 1;
+/** The bound on `retry`, and the spec's bound on `unhealthy_count`. */
+export const MAX_REQUEUES = 3;
+/** Carries the workspace of a bus request. */
+export const WSID_HEADER = 'ibus-wsid';
+
+/** Go's spelling, then that of the written spec. */
+export function requestQueues(service: string): [string, string] {
+  return [`postman.req.${service}`, `postman.request.${service}`];
+}
+
+const STATUS_BY_CODE = {
+  invalid_format: 502,
+  invalid_version: 505,
+  no_available_instances: 503,
+  queue_not_found: 503,
+  timeout: 504,
+  unexpected: 502,
+};
+
+export type PostmanErrorCode = keyof typeof STATUS_BY_CODE;
+
+/** A failure that has a name in Postman. */
+export class PostmanError extends StatusError {
+  readonly code: PostmanErrorCode;
+  readonly queue: string | undefined;
+
+  constructor(code: PostmanErrorCode, message: string, options: { queue?: string; status?: number } = {}) {
+    super(options.status ?? STATUS_BY_CODE[code], message);
+    this.code = code;
+    this.queue = options.queue;
+  }
+}
+
+export function responseTooLarge(limit: number): StatusError {
+  return new StatusError(502, `the response is larger than ${limit} bytes`);
+}
+
+/** The code in an AMQP `error` header. */
+export function errorCodeOf(header: unknown): PostmanErrorCode | undefined {
+  if (header === undefined) return undefined;
+  const codes = ['invalid_format', 'invalid_version', 'no_available_instances'] as const;
+  return codes.find((code) => code === headerText(header)) ?? 'unexpected';
+}
+
+/** A count in an AMQP header, which clients write as a number, a string or bytes. Anything else is 0. */
+export function countOf(header: unknown): number {
+  const count = Number(headerText(header));
+  return count > 0 ? Math.floor(count) : 0;
+}
+
+function headerText(header: unknown): string {
+  if (header instanceof Uint8Array) return new TextDecoder().decode(header);
+  return typeof header === 'string' || typeof header === 'number' ? String(header) : '';
+}
+
+/** Escapes the bytes that a URL cannot hold. Go callers send a decoded path, and others an encoded one. */
+export function escapeEndpoint(endpoint: string): string {
+  return endpoint.replace(
+    /[^\x21-\x7e]|[#\\]|%(?![\da-f]{2})/gi,
+    (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`,
+  );
+}
