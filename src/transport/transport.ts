@@ -2,6 +2,7 @@ import { BusError, tooLarge } from '../errors.js';
 import { closedError, deniedPublish, subscriptionError } from './client-errors.js';
 import { DEFAULT_MAX_PAYLOAD, type Connection, type ConnectionState, type Message } from './connection.js';
 import { headersSize, toHeaders, type HeaderValues } from './headers.js';
+import { PublishBatch } from './publish-batch.js';
 import { uniqueToken } from './subjects.js';
 
 export interface TransportWatcher {
@@ -30,6 +31,7 @@ export class Transport {
   /** Reports an error that has no caller to go to. Never throws. */
   readonly onError: (error: unknown) => void;
   readonly #connection: Connection;
+  readonly #batch: PublishBatch;
   readonly #watchers = new Set<TransportWatcher>();
   readonly #statuses: AsyncIterable<{ type: string }>;
   /** The client forgets `info` as it redials, some microtasks before its status says so. */
@@ -42,6 +44,7 @@ export class Transport {
   constructor(connection: Connection, onError: (error: unknown) => void) {
     this.onError = onError;
     this.#connection = connection;
+    this.#batch = new PublishBatch(connection, () => this.connected);
     this.#hasInfo = 'info' in connection;
     this.#state = this.#hasInfo && !connection.info ? 'disconnected' : 'connected';
     this.#maxPayload = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
@@ -82,21 +85,12 @@ export class Transport {
     const size = data.length + headersSize(headers);
     if (size > this.#maxPayload)
       throw tooLarge('a message', size, this.#maxPayload, "the server's max_payload");
-    try {
-      this.#connection.publish(subject, data, { reply, headers });
-    } catch (error) {
-      throw closedError(error);
-    }
+    this.#batch.add({ subject, data, reply, headers });
   }
 
   /** For small notices whose loss the protocol survives: sends one if it can, and never throws. */
   notify(subject: string, data: Uint8Array): void {
-    if (!this.connected) return;
-    try {
-      this.publish(subject, data);
-    } catch {
-      // The connection is closing, which its watchers are about to hear.
-    }
+    if (this.connected) this.publish(subject, data);
   }
 
   /** Throws `CLOSED`. A throw in a callback goes to `onError`; in the client it would stop all reading. */
@@ -162,6 +156,7 @@ export class Transport {
 
   /** The client leaves some promises unsettled when it closes, so none is awaited bare. */
   #whileConnected(operation: () => Promise<void>): Promise<boolean> {
+    this.#batch.send();
     if (!this.connected) return Promise.resolve(false);
     return new Promise((resolve) => {
       const settle = (done: boolean): void => {

@@ -1,0 +1,56 @@
+import type { Connection, MessageHeaders } from './connection.js';
+
+interface Held {
+  readonly subject: string;
+  readonly data: Uint8Array;
+  readonly reply: string | undefined;
+  readonly headers: MessageHeaders | undefined;
+}
+
+/** The client writes to its socket at this size anyway. */
+const BATCH_BYTES = 32 * 1024;
+
+/**
+ * Holds messages until the running microtasks are through. The client writes at the next microtask,
+ * which for a producer that awaits between messages would be a system call for each.
+ */
+export class PublishBatch {
+  readonly #connection: Connection;
+  readonly #isConnected: () => boolean;
+  #held: Held[] = [];
+  #bytes = 0;
+  #scheduled = false;
+
+  constructor(connection: Connection, isConnected: () => boolean) {
+    this.#connection = connection;
+    this.#isConnected = isConnected;
+  }
+
+  add(message: Held): void {
+    this.#held.push(message);
+    this.#bytes += message.data.length + message.subject.length;
+    if (this.#bytes >= BATCH_BYTES) return this.send();
+    if (this.#scheduled) return;
+    this.#scheduled = true;
+    process.nextTick(this.#sendScheduled);
+  }
+
+  /** What a dropped connection would have lost is dropped too, lest it arrive later, behind a gap. */
+  send(): void {
+    const held = this.#held;
+    this.#held = [];
+    this.#bytes = 0;
+    if (!this.#isConnected()) return;
+    try {
+      for (const { subject, data, reply, headers } of held)
+        this.#connection.publish(subject, data, { reply, headers });
+    } catch {
+      // Subjects and sizes have been checked, so the connection is closing, which its watchers will hear.
+    }
+  }
+
+  readonly #sendScheduled = (): void => {
+    this.#scheduled = false;
+    this.send();
+  };
+}
