@@ -1,8 +1,9 @@
+import { ChurnMap } from './churn-map.js';
 import { deferred, READY, type Deferred } from './promises.js';
 
 /** A set of things under way, which a graceful stop can wait to see empty. */
 export class InFlight<T> {
-  readonly #members = new Set<T>();
+  readonly #members = new ChurnMap<T, T>();
   #emptied: Deferred | undefined;
 
   get size(): number {
@@ -10,7 +11,7 @@ export class InFlight<T> {
   }
 
   add(member: T): void {
-    this.#members.add(member);
+    this.#members.set(member, member);
   }
 
   delete(member: T): void {
@@ -22,7 +23,7 @@ export class InFlight<T> {
 
   /** A copy, oldest first, so that members may come and go while it is walked. */
   list(): T[] {
-    return [...this.#members];
+    return this.#members.list();
   }
 
   emptied(): Promise<void> {

@@ -1,3 +1,4 @@
+import { ChurnMap } from '../async/churn-map.js';
 import { controlSubject, decodeControl } from '../codec/control.js';
 import { decodeRequestAndOffer } from '../codec/request-decoder.js';
 import { BusError, malformed, messageOf, show, StatusError } from '../errors.js';
@@ -34,7 +35,7 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
   readonly partitions: ReadonlyMap<number, Partition>;
   /** Also holds an answered exchange until its turn ends, so that a stop waits for the handler. */
   readonly inFlight = new InFlight<Exchange>();
-  readonly #byId = new Map<string, Exchange>();
+  readonly #byId = new ChurnMap<string, Exchange>();
   readonly #backlogBytes = { total: 0 };
   readonly #onEnded: DispatchPlan['onEnded'];
   readonly #openLog: LogOpener;
@@ -76,9 +77,9 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
     this.#onEnded(exchange);
   }
 
-  turnEnded(exchange: Exchange): void {
-    this.partitions.get(exchange.partition)?.turnEnded();
+  turnEnded(exchange: Exchange, inHandler: boolean): void {
     if (exchange.answer.ended) this.inFlight.delete(exchange);
+    this.partitions.get(exchange.partition)?.turnEnded(inHandler);
   }
 
   get busy(): boolean {
@@ -135,7 +136,7 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
     }
     // An id that is in use would send one exchange's credit to another.
     const offer =
-      this.context.extended && decoded.offer && !this.#byId.has(decoded.offer.id) ? decoded.offer : undefined;
+      this.context.extended && decoded.offer && !this.#byId.get(decoded.offer.id) ? decoded.offer : undefined;
     const exchange = new Exchange(this, {
       serial: ++this.#count,
       partition: partition.number,

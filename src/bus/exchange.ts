@@ -15,7 +15,7 @@ export interface ExchangeHost extends Station {
   /** The answer has ended. */
   ended(exchange: Exchange): void;
   /** The handler has settled or opened a stream. */
-  turnEnded(exchange: Exchange): void;
+  turnEnded(exchange: Exchange, inHandler: boolean): void;
 }
 
 export interface Arrival {
@@ -46,7 +46,7 @@ export class Exchange implements AnswerOwner {
   /** On the `performance.now()` clock, like `deadline`. */
   readonly receivedAt = performance.now();
   readonly deadline: number;
-  stage: 'waiting' | 'turn' | 'after turn' = 'waiting';
+  stage: 'arrived' | 'waiting' | 'turn' | 'after turn' = 'arrived';
   readonly #host: ExchangeHost;
   readonly #trace: ExchangeEvent<Request | undefined> | undefined;
   #alarm: Alarm | undefined;
@@ -108,10 +108,10 @@ export class Exchange implements AnswerOwner {
     else this.answer.abandon(callerLeft());
   }
 
-  endTurn(): void {
+  endTurn(inHandler: boolean): void {
     if (this.stage !== 'turn') return;
     this.stage = 'after turn';
-    this.#host.turnEnded(this);
+    this.#host.turnEnded(this, inHandler);
   }
 
   aborted(reason: BusError): void {
@@ -125,7 +125,7 @@ export class Exchange implements AnswerOwner {
   }
 
   #settled(): void {
-    this.endTurn();
+    this.endTurn(false);
     if (this.offer || this.answer.begun) return;
     this.#alarm = new Alarm(() => {
       if (this.answer.begun) return;
@@ -184,7 +184,7 @@ class ExchangeSender implements Sender {
 
   sendParallelResponse2(): ResultSender {
     const out = this.#exchange.answer.openStream();
-    this.#exchange.endTurn();
+    this.#exchange.endTurn(true);
     return out;
   }
 }

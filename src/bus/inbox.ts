@@ -1,3 +1,4 @@
+import { ChurnMap } from '../async/churn-map.js';
 import type { BusError } from '../errors.js';
 import type { Message } from '../transport/connection.js';
 import type { Subscription, Transport } from '../transport/transport.js';
@@ -13,7 +14,7 @@ interface Generation {
   readonly prefix: string;
   readonly subscription: Subscription;
   /** By reply subject. */
-  readonly recipients: Map<string, Recipient>;
+  readonly recipients: ChurnMap<string, Recipient>;
   strays: number;
 }
 
@@ -69,7 +70,7 @@ export class Inbox {
 
   #subscribe(): Generation {
     const prefix = `${this.#transport.newInbox()}.`;
-    const recipients = new Map<string, Recipient>();
+    const recipients = new ChurnMap<string, Recipient>();
     const subscription = this.#transport.subscribe(`${prefix}*`, {
       onMessage: (message) => {
         const recipient = recipients.get(message.subject);
@@ -80,7 +81,7 @@ export class Inbox {
       },
       onError: (error) => {
         this.retire(generation);
-        recipients.forEach((recipient) => recipient.fail(error));
+        for (const recipient of recipients.list()) recipient.fail(error);
       },
     });
     const generation: Generation = { prefix, subscription, recipients, strays: 0 };

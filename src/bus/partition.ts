@@ -1,4 +1,5 @@
 import { AsyncResource } from 'node:async_hooks';
+import { Fifo } from '../async/fifo.js';
 import type { Exchange } from './exchange.js';
 import type { RequestHandler } from './handler.js';
 
@@ -7,11 +8,11 @@ export class Partition {
   readonly number: number;
   /** Handlers whose turn it is. */
   running = 0;
+  backlog = 0;
   readonly #handler: RequestHandler;
   readonly #concurrency: number;
-  /** A set, so that a cancelled request leaves at once; its live iterator is the head of the line. */
-  readonly #backlog = new Set<Exchange>();
-  readonly #head = this.#backlog.values();
+  /** May also hold requests that have ended; `backlog` counts the others. */
+  #line = new Fifo<Exchange>();
   readonly #backlogBytes: { total: number };
   #advancing = false;
   /** Bound here, so that one handler's async context never becomes the next one's. */
@@ -25,41 +26,54 @@ export class Partition {
     this.#backlogBytes = backlogBytes;
   }
 
-  get backlog(): number {
-    return this.#backlog.size;
-  }
-
   /** Whether a new request would have to wait. */
   get busy(): boolean {
-    return this.running >= this.#concurrency || this.#backlog.size > 0;
+    return this.running >= this.#concurrency || this.backlog > 0;
   }
 
   submit(exchange: Exchange): void {
     if (!this.busy) return this.#start(exchange);
-    this.#backlog.add(exchange);
+    exchange.stage = 'waiting';
+    this.#line.push(exchange);
+    this.backlog++;
     this.#backlogBytes.total += exchange.size;
   }
 
+  /** Frees the place of a waiting request that has ended. */
   withdraw(exchange: Exchange): void {
-    if (this.#backlog.delete(exchange)) this.#backlogBytes.total -= exchange.size;
+    this.#leaveBacklog(exchange);
+    if (this.#line.length <= this.backlog * 2) return;
+    const line = this.#line;
+    this.#line = new Fifo();
+    for (let next = line.shift(); next; next = line.shift()) if (!next.answer.ended) this.#line.push(next);
   }
 
-  /** The next handler starts in a microtask: never inside a call that this one has made. */
-  turnEnded(): void {
+  /** @param inHandler Whether the handler's code is on the stack; the next one must not start inside it. */
+  turnEnded(inHandler: boolean): void {
     this.running--;
-    if (this.#backlog.size === 0 || this.#advancing) return;
+    if (this.backlog === 0 || this.#advancing) return;
     this.#advancing = true;
-    queueMicrotask(this.#advanceLater);
+    if (inHandler) queueMicrotask(this.#advanceLater);
+    else this.#advance();
   }
 
   #advance(): void {
-    while (this.running < this.#concurrency && this.#backlog.size > 0) {
-      const exchange = this.#head.next().value as Exchange;
-      this.withdraw(exchange);
-      if (performance.now() < exchange.deadline) this.#start(exchange);
-      else exchange.expire();
+    while (this.running < this.#concurrency && this.backlog > 0) {
+      const exchange = this.#line.shift() as Exchange;
+      if (exchange.answer.ended) continue;
+      if (performance.now() >= exchange.deadline) {
+        exchange.expire();
+        continue;
+      }
+      this.#leaveBacklog(exchange);
+      this.#start(exchange);
     }
     this.#advancing = false;
+  }
+
+  #leaveBacklog(exchange: Exchange): void {
+    this.backlog--;
+    this.#backlogBytes.total -= exchange.size;
   }
 
   #start(exchange: Exchange): void {

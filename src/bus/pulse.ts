@@ -1,3 +1,5 @@
+import { InFlight } from '../async/in-flight.js';
+
 export const TICK_MS = 500;
 /** Each side of an extended exchange shows that it lives once a second. */
 export const TICKS_PER_HEARTBEAT = 2;
@@ -13,16 +15,17 @@ export interface Ticking {
  * ticks, not on the clock, so that a stall of our own process is not blamed on the peer.
  */
 export class Pulse {
-  readonly #members = new Set<Ticking>();
+  readonly #members = new InFlight<Ticking>();
   #interval: NodeJS.Timeout | undefined;
 
   add(member: Ticking): void {
     this.#members.add(member);
-    this.#interval ??= setInterval(() => this.#members.forEach((each) => each.tick()), TICK_MS);
+    this.#interval ??= setInterval(() => this.#members.list().forEach((each) => each.tick()), TICK_MS);
   }
 
   delete(member: Ticking): void {
-    if (!this.#members.delete(member) || this.#members.size > 0) return;
+    this.#members.delete(member);
+    if (this.#members.size > 0) return;
     clearInterval(this.#interval);
     this.#interval = undefined;
   }

@@ -1,3 +1,5 @@
+import { ChurnMap } from '../async/churn-map.js';
+
 interface Watch {
   readonly members: Set<Abortable>;
   readonly listener: () => void;
@@ -9,7 +11,7 @@ export interface Abortable {
 
 /** Puts one listener on a signal however many calls share it: Node warns past ten. */
 export class SignalWatch {
-  readonly #watches = new Map<AbortSignal, Watch>();
+  readonly #watches = new ChurnMap<AbortSignal, Watch>();
 
   add(signal: AbortSignal, member: Abortable): void {
     let watch = this.#watches.get(signal);

@@ -1,3 +1,4 @@
+import { ignore } from '../async/promises.js';
 import type { Connection, MessageHeaders } from './connection.js';
 
 interface Held {
@@ -9,6 +10,8 @@ interface Held {
 
 /** The client writes to its socket at this size anyway. */
 const BATCH_BYTES = 32 * 1024;
+/** A longer burst of requests goes out in parts, so that the handler works while the rest are made. */
+const BURST_REQUESTS = 32;
 
 /**
  * Holds messages until the running microtasks are through. The client writes at the next microtask,
@@ -30,6 +33,7 @@ export class PublishBatch {
     this.#held.push(message);
     this.#bytes += message.data.length + message.subject.length;
     if (this.#bytes >= BATCH_BYTES) return this.send();
+    if (message.reply !== undefined && this.#held.length >= BURST_REQUESTS) return this.#sendNow();
     if (this.#scheduled) return;
     this.#scheduled = true;
     process.nextTick(this.#sendScheduled);
@@ -47,6 +51,12 @@ export class PublishBatch {
     } catch {
       // Subjects and sizes have been checked, so the connection is closing, which its watchers will hear.
     }
+  }
+
+  /** A flush is the one way to make the client write before the next microtask. */
+  #sendNow(): void {
+    this.send();
+    if (this.#isConnected()) this.#connection.flush().catch(ignore);
   }
 
   readonly #sendScheduled = (): void => {
