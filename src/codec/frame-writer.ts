@@ -18,6 +18,7 @@ import {
 } from './frame.js';
 import { EXTENSION_VERSION } from './offer.js';
 import { PACKET_TYPE } from './packet.js';
+import { TextRun } from './text-run.js';
 import { encodePacket } from './wire.js';
 
 export interface FrameShape {
@@ -38,6 +39,7 @@ export class FrameWriter {
   pendingCost = 0;
   readonly #shape: FrameShape;
   readonly #onFrame: (frame: Uint8Array, cost: number) => void;
+  readonly #run = new TextRun();
   #buffer: Buffer | undefined;
   #offset = FRAME_HEADER_BYTES;
   /** Each buffer is sized like the frame before it, so short streams stay cheap. */
@@ -51,17 +53,22 @@ export class FrameWriter {
   /** The same as `write` for an element whose name has been checked, without measuring it first. */
   element(name: string | undefined, data: Payload): void {
     const buffer = this.#buffer;
-    const start = this.#offset + RECORD_HEADER_BYTES;
-    const most = (typeof data === 'string' ? data.length * 3 : data.length) + (name ? name.length * 3 : 0);
-    if (buffer === undefined || start + most + 2 > buffer.length)
-      return this.write({ kind: 'element', name, data });
-    let end = start;
-    if (name !== undefined) end += 1 + (buffer[start] = writePayload(buffer, start + 1, name));
-    end += writePayload(buffer, end, data);
-    this.#commit(buffer, PACKET_TYPE.element, end - start, end - start + RECORD_COST);
+    const isText = typeof data === 'string';
+    if (
+      isText &&
+      name === undefined &&
+      buffer !== undefined &&
+      this.#run.add(data, buffer.length - this.#offset)
+    ) {
+      if ((this.pendingCost += data.length + RECORD_COST) >= this.#shape.batchBytes) this.flush();
+      return;
+    }
+    this.#writeRun();
+    this.#writeElement(name, data);
   }
 
   write(record: FrameRecord<Payload>): void {
+    this.#writeRun();
     const data = 'data' in record ? record.data : NO_BYTES;
     const packet = encodeWithoutData(record);
     const type = packet[0]!;
@@ -79,6 +86,7 @@ export class FrameWriter {
 
   /** Finishes the frame, if it holds any record. */
   flush(): void {
+    this.#writeRun();
     const buffer = this.#buffer;
     if (buffer === undefined) return;
     const cost = this.pendingCost;
@@ -89,6 +97,7 @@ export class FrameWriter {
   }
 
   discard(): void {
+    this.#run.clear();
     this.#buffer = undefined;
     this.#offset = FRAME_HEADER_BYTES;
     this.pendingCost = 0;
@@ -97,6 +106,27 @@ export class FrameWriter {
   /** A frame without records, which only shows that the handler lives. */
   heartbeat(): Uint8Array {
     return this.#seal(Buffer.allocUnsafe(FRAME_HEADER_BYTES + 1), FRAME_HEADER_BYTES);
+  }
+
+  #writeRun(): void {
+    if (this.#run.isEmpty) return;
+    const { written, texts } = this.#run.writeTo(this.#buffer as Buffer, this.#offset);
+    this.#offset += written;
+    if (written > 0) return;
+    for (const text of texts) this.pendingCost -= text.length + RECORD_COST;
+    for (const text of texts) this.#writeElement(undefined, text);
+  }
+
+  #writeElement(name: string | undefined, data: Payload): void {
+    const buffer = this.#buffer;
+    const start = this.#offset + RECORD_HEADER_BYTES;
+    const most = (typeof data === 'string' ? data.length * 3 : data.length) + (name ? name.length * 3 : 0);
+    if (buffer === undefined || start + most + 2 > buffer.length)
+      return this.write({ kind: 'element', name, data });
+    let end = start;
+    if (name !== undefined) end += 1 + (buffer[start] = writePayload(buffer, start + 1, name));
+    end += writePayload(buffer, end, data);
+    this.#commit(buffer, PACKET_TYPE.element, end - start, end - start + RECORD_COST);
   }
 
   #append(type: number, head: Uint8Array, data: Payload, size: number): void {
