@@ -25,7 +25,8 @@ for (const [subpath, { types }] of Object.entries(entries)) {
         reportFileName: name,
         reportFolder: resolve('api'),
         reportTempFolder: resolve('node_modules/.cache/api'),
-        includeForgottenExports: true,
+        // These only use types that the root's report spells out.
+        includeForgottenExports: !['http', 'postman', 'testing'].includes(name),
       },
       messages: { extractorMessageReporting: silent, tsdocMessageReporting: silent },
     },

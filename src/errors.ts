@@ -119,3 +119,13 @@ export function disclose(thrown: unknown, report: (error: unknown) => void): Sta
 export function checkBoolean(value: unknown, what: string): void {
   if (typeof value !== 'boolean') throw invalid(`${what} must be true or false, not ${show(value)}`);
 }
+
+/** The `onError` option as a function that never throws. The default, and the last resort, is standard error. */
+export function errorReporter(onError: (error: unknown) => unknown = logError): (error: unknown) => void {
+  checkFunction(onError, 'onError');
+  return (error) => void new Promise((resolve) => resolve(onError(error))).catch(logError);
+}
+
+function logError(error: unknown): void {
+  console.error('ibus-nats:', error);
+}

@@ -20,6 +20,7 @@ export type {
   ServiceConfig,
   ServiceGroup,
   ServiceMessage,
+  StopOptions,
 } from './service/service.js';
 export type { CallOptions } from './transport/call-options.js';
 export type { Connection, ConnectionState } from './transport/connection.js';

@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 7 --ms 1000 --only rows,echo64 --no-peers --write]
+// npm run bench [-- --rounds 11 --ms 700 --only rows,echo64 --no-peers --write]
 import { execSync } from 'node:child_process';
 import { existsSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
@@ -14,8 +14,8 @@ import { WORKLOADS, type Sample, type WorkloadName } from './workloads.js';
 
 const { values: flags } = parseArgs({
   options: {
-    rounds: { type: 'string', default: '7' },
-    ms: { type: 'string', default: '1000' },
+    rounds: { type: 'string', default: '11' },
+    ms: { type: 'string', default: '700' },
     only: { type: 'string' },
     'no-peers': { type: 'boolean' },
     write: { type: 'boolean' },

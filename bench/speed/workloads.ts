@@ -86,8 +86,9 @@ async function echoBesideStream(echo: Echo, rows: Feed<Row>, ms: number, rate?: 
 const BLOB_MB = BLOB.length / 1e6;
 
 export const WORKLOADS = {
-  echo1: ({ echo }, ms) => echo && repeat(1, ms, () => checkedEcho(echo)),
   echo64: ({ echo }, ms) => echo && repeat(64, ms, () => checkedEcho(echo)),
+  // After the busy echo, since one call at a time is too slow to get any contender's code optimised.
+  echo1: ({ echo }, ms) => echo && repeat(1, ms, () => checkedEcho(echo)),
   rows: ({ rows }, ms, rate) => rowStream(rows, ms, rate),
   pulledRows: ({ pulledRows }, ms, rate) => rowStream(pulledRows, ms, rate),
   blobs: ({ blobs }, ms, rate = 20) =>

@@ -1,6 +1,5 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
-import { format, resolveConfig } from 'prettier';
 
 const PAGE = new URL('../../docs/performance.md', import.meta.url);
 
@@ -37,5 +36,7 @@ export async function publish(name: string, markdown: string, write: boolean | u
   const page = readFileSync(PAGE, 'utf8');
   if (!marked.test(page)) throw new Error(`docs/performance.md has no part marked ${name}`);
   const updated = page.replace(marked, (_all, open, close) => `${open}\n\n${markdown}\n\n${close}`);
+  // Loaded late, lest it weigh on the heap of every measured process.
+  const { format, resolveConfig } = await import('prettier');
   writeFileSync(PAGE, await format(updated, { ...(await resolveConfig(PAGE)), parser: 'markdown' }));
 }

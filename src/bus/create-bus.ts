@@ -2,7 +2,7 @@ import { ReplaySubject } from 'rxjs';
 import { waitUntil } from '../async/alarm.js';
 import { InFlight } from '../async/in-flight.js';
 import { ignore } from '../async/promises.js';
-import { BusError, checkBoolean, checkFunction, checkKeys, invalid } from '../errors.js';
+import { BusError, checkBoolean, checkKeys, errorReporter, invalid } from '../errors.js';
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
 import { ServiceInstance } from '../service/service-instance.js';
@@ -38,19 +38,12 @@ const KEYS = [
  */
 export async function createBus(options: BusOptions): Promise<Bus> {
   checkKeys(options, 'the options of createBus', KEYS);
-  const {
-    servers,
-    connectionOptions,
-    connection,
-    extended = true,
-    verbose = false,
-    onError = logError,
-  } = options;
+  const { servers, connectionOptions, connection, extended = true, verbose = false, onError } = options;
   const queues = resolveQueues(options);
   const limits = resolveLimits(options.limits);
   checkBoolean(extended, 'extended');
   checkBoolean(verbose, 'verbose');
-  checkFunction(onError, 'onError');
+  const report = errorReporter(onError);
   if (connection !== undefined) {
     if (servers !== undefined || connectionOptions !== undefined) {
       throw invalid('give either connection, or servers and connectionOptions');
@@ -60,16 +53,8 @@ export async function createBus(options: BusOptions): Promise<Bus> {
   }
 
   const own = connection ? undefined : await connectToServers(servers, connectionOptions);
-  const transport = new Transport((own ?? connection) as Connection, guarded(onError));
+  const transport = new Transport((own ?? connection) as Connection, report);
   return assemble({ transport, queues, limits, extended, verbose, pulse: new Pulse() }, () => own?.close());
-}
-
-function logError(error: unknown): void {
-  console.error('ibus-nats:', error);
-}
-
-function guarded(onError: (error: unknown) => unknown): (error: unknown) => void {
-  return (error) => void new Promise((resolve) => resolve(onError(error))).catch(logError);
 }
 
 function assemble(context: BusContext, closeConnection: () => Promise<void> | undefined): Bus {

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { asBuffer, textOf } from '../codec/bytes.js';
+import { isJson, onOneLine } from '../codec/json-text.js';
 
 /**
  * `fields` as JSON, with `data` as one more member: `value` if it is JSON, `text` if it is other
@@ -12,11 +13,5 @@ export function jsonWithData(fields: object, data: Uint8Array): string {
 function dataMember(data: Uint8Array): string {
   if (!isUtf8(data)) return `"base64":"${asBuffer(data).toString('base64')}"`;
   const text = textOf(data);
-  try {
-    JSON.parse(text);
-  } catch {
-    return `"text":${JSON.stringify(text)}`;
-  }
-  // In valid JSON these can only stand between tokens.
-  return `"value":${text.replace(/[\t\r\n]/g, '')}`;
+  return isJson(text) ? `"value":${onOneLine(text)}` : `"text":${JSON.stringify(text)}`;
 }

@@ -1,5 +1,6 @@
 import { isUtf8 } from 'node:buffer';
 import { asBuffer } from '../codec/bytes.js';
+import { isJson, onOneLine } from '../codec/json-text.js';
 import type { Element, Section } from '../sections/section.js';
 import { failureMembers, type Failure } from './failure.js';
 import { JSON_TYPE } from './reply.js';
@@ -96,18 +97,4 @@ function jsonOf(element: Element): string {
   const text = element.text();
   if (isJson(text) && (!text.includes('\ufffd') || isUtf8(element.data))) return text;
   return `{"$base64":"${asBuffer(element.data).toString('base64')}"}`;
-}
-
-function isJson(text: string): boolean {
-  try {
-    JSON.parse(text);
-    return true;
-  } catch {
-    return false;
-  }
-}
-
-/** In valid JSON a line break can only be white space. */
-function onOneLine(json: string): string {
-  return json.includes('\n') || json.includes('\r') ? json.replace(/[\r\n]/g, '') : json;
 }

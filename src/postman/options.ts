@@ -1,6 +1,6 @@
 import type { Bus } from '../bus/bus.js';
 import type { Request } from '../codec/request.js';
-import { checkFunction, checkInteger, checkKeys, invalid, show } from '../errors.js';
+import { checkFunction, checkInteger, checkKeys, errorReporter, invalid, show } from '../errors.js';
 import { checkTimeout } from '../transport/call-options.js';
 
 /** The options of `createPostman`. With neither `forward` nor `expose`, it only makes calls. */
@@ -44,13 +44,7 @@ export const MAX_SERVICE_BYTES = 239;
 
 export function resolvePostmanOptions(options: PostmanOptions): Settings {
   checkKeys(options, 'the options of createPostman', KEYS);
-  const {
-    service,
-    timeout = 15_000,
-    prefetch = 32,
-    maxBodyBytes = 8 << 20,
-    onError = console.error,
-  } = options;
+  const { service, timeout = 15_000, prefetch = 32, maxBodyBytes = 8 << 20 } = options;
   const url = URL.canParse(options.url) ? new URL(options.url) : undefined;
   // The text is not shown, as it may hold a password.
   if (!url?.hostname || !/^amqps?:$/.test(url.protocol)) {
@@ -63,13 +57,12 @@ export function resolvePostmanOptions(options: PostmanOptions): Settings {
   if (options.forward !== undefined && options.expose !== undefined) {
     throw invalid('give either forward or expose');
   }
-  checkFunction(onError, 'onError');
   return {
     url,
     service,
     timeout: checkTimeout(timeout, 'timeout'),
     prefetch: checkInteger(prefetch, 'prefetch', 1, 0xffff),
     maxBodyBytes: checkInteger(maxBodyBytes, 'maxBodyBytes', 1),
-    report: (error) => void Promise.resolve(error).then(onError).catch(console.error),
+    report: errorReporter(options.onError),
   };
 }

@@ -1,11 +1,12 @@
-// Rows per second through the gateway, and its peak memory with a slow client.
-// Run `npm run build`, then `npx tsx bench/gateway.ts`. The server, service, gateway and client are four processes.
-import { fork } from 'node:child_process';
+// npm run bench:gateway [-- --write]: rows per second through the gateway, and its memory with a slow client.
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { get, type IncomingMessage } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { startNatsServer } from '../dev/nats-server.js';
+import { startNatsServer } from '../../dev/nats-server.js';
+import { figure, machine, median, publish, table } from '../support/report.js';
+import { startWorker } from '../support/worker.js';
+import type { Side } from './side.js';
 
 const SMALL_ROWS = { count: 1_000_000, padding: 77 };
 const LARGE_ROW_PADDING = 977;
@@ -64,16 +65,6 @@ async function download(port: number, load: Load, digest: string, bytesPerSecond
   return { bytes, seconds: (performance.now() - start) / 1000 };
 }
 
-async function startPeer(role: string, servers: string) {
-  const child = fork(new URL('gateway/peer.ts', import.meta.url), [role, servers], {
-    execArgv: ['--import', 'tsx'],
-  });
-  const nextNumber = async () => (await once(child, 'message'))[0] as number;
-  const port = await nextNumber();
-  const peakMemory = () => (child.send('memory'), nextNumber());
-  return { port, peakMemory, stop: () => child.disconnect() };
-}
-
 const megabytes = (bytes: number) => `${Math.round(bytes / 1e6)} MB`;
 
 setTimeout(() => {
@@ -81,29 +72,50 @@ setTimeout(() => {
 }, LIMIT_MS).unref();
 
 const nats = await startNatsServer();
-const service = await startPeer('service', nats.url);
-console.log(`Node ${process.version}, nats-server ${nats.version}`);
+const start = () => startWorker<Side>(new URL('side.ts', import.meta.url), [nats.url]);
+const [service, gateway] = await Promise.all([start(), start()]);
+await service.call('serve');
+const port = await gateway.call('listen');
 
-const gateway = await startPeer('gateway', nats.url);
+const speeds: string[][] = [];
 for (const accept of Object.keys(FORMATS) as Load['accept'][]) {
   const load = { accept, ...SMALL_ROWS };
   const digest = expectedDigest(load);
   const rates: number[] = [];
-  while (rates.length < RUNS) rates.push(load.count / (await download(gateway.port, load, digest)).seconds);
-  const shown = rates.sort((a, b) => a - b).map((rate) => Math.round(rate).toLocaleString('en'));
-  const spread = `median of ${RUNS}; ${shown[0]} to ${shown.at(-1)}`;
-  console.log(`100-byte rows as ${accept}: ${shown[RUNS >> 1]} rows/s (${spread})`);
+  while (rates.length < RUNS) rates.push(load.count / (await download(port, load, digest)).seconds);
+  speeds.push([
+    accept,
+    figure(median(rates)),
+    `${figure(Math.min(...rates))} to ${figure(Math.max(...rates))}`,
+  ]);
 }
-gateway.stop();
+await gateway.kill();
 
+const peaks: string[][] = [];
 for (const count of [100_000, 1_000_000]) {
-  const fresh = await startPeer('gateway', nats.url);
+  const fresh = await start();
   const load: Load = { accept: 'application/json', count, padding: LARGE_ROW_PADDING };
-  const atStart = await fresh.peakMemory();
-  const { bytes, seconds } = await download(fresh.port, load, expectedDigest(load), SLOW_BYTES_PER_SECOND);
-  const memory = `gateway peak RSS ${megabytes(await fresh.peakMemory())} (${megabytes(atStart)} at start)`;
-  console.log(`${megabytes(bytes)} to a client reading ${megabytes(bytes / seconds)}/s: ${memory}`);
-  fresh.stop();
+  const atRest = await fresh.call('peakBytes');
+  const { bytes, seconds } = await download(
+    await fresh.call('listen'),
+    load,
+    expectedDigest(load),
+    SLOW_BYTES_PER_SECOND,
+  );
+  peaks.push([
+    megabytes(bytes),
+    `${megabytes(bytes / seconds)}/s`,
+    megabytes(atRest),
+    megabytes(await fresh.call('peakBytes')),
+  ]);
+  await fresh.kill();
 }
-service.stop();
+await service.kill();
 await nats.stop();
+
+const report = [
+  `${machine(nats.version)}.`,
+  table([`Rows/s, ${RUNS} runs`, 'median', 'range'], speeds),
+  table(['To a slow client', 'read at', 'gateway at rest', 'gateway peak'], peaks),
+];
+await publish('gateway', report.join('\n\n'), process.argv.includes('--write'));
