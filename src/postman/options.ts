@@ -1,6 +1,6 @@
 import type { Bus } from '../bus/bus.js';
 import type { Request } from '../codec/request.js';
-import { checkFunction, checkInteger, checkKeys, errorReporter, invalid, show } from '../errors.js';
+import { checkInteger, checkKeys, errorReporter, invalid, show } from '../errors.js';
 import { checkTimeout } from '../transport/call-options.js';
 
 /** The options of `createPostman`. With neither `forward` nor `expose`, it only makes calls. */
