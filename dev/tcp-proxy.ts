@@ -13,10 +13,15 @@ export interface TcpProxy {
   close(): Promise<void>;
 }
 
-export async function startTcpProxy(port: number): Promise<TcpProxy> {
+/** @param port Of the server, or a function that picks it for each connection. */
+export async function startTcpProxy(port: number | (() => number)): Promise<TcpProxy> {
   const links = new Map<Socket, Socket>();
   const server = createServer({ noDelay: true }, (client) => {
-    const upstream = connect({ host: '127.0.0.1', port, noDelay: true });
+    const upstream = connect({
+      host: '127.0.0.1',
+      port: typeof port === 'number' ? port : port(),
+      noDelay: true,
+    });
     links.set(upstream, client);
     for (const socket of [client, upstream]) {
       socket.on('error', () => socket.destroy());

@@ -49,6 +49,7 @@ describe.each(Object.keys(CONNECTION_KINDS))('calling over %s', (kind) => {
         await expect(call(terms)).rejects.toMatchObject({ code: 'INVALID_ARGUMENT' });
       }
     }
+    await expect(call(new AbortController().signal)).rejects.toThrow('{ signal }');
     await expect(call({ timout: 5 })).rejects.toThrow('unknown key "timout"');
     await expect(call({ signal: AbortSignal.abort('why') })).rejects.toMatchObject({
       code: 'CANCELLED',
@@ -59,6 +60,7 @@ describe.each(Object.keys(CONNECTION_KINDS))('calling over %s', (kind) => {
       [{ wsid: 2 ** 53 }, 'wsid'],
       [{ wsid: 2n ** 63n }, 'wsid'],
       [{ wsid: '1' }, 'wsid'],
+      [{ wsId: 1 }, 'wsId'],
       [{ partitionNumber: 4 }, 'partitionNumber'],
       [{ method: 'HEAD' }, 'method'],
       [{ body: { a: 1 } }, 'body'],

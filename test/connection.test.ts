@@ -1,8 +1,10 @@
 import { once } from 'node:events';
+import { createServer } from 'node:net';
 import { fileURLToPath } from 'node:url';
 import { lastValueFrom, toArray } from 'rxjs';
-import { describe, expect, test } from 'vitest';
-import { FAST_RECONNECT, openProxy, startProgram } from './support/faults.js';
+import { describe, expect, onTestFinished, test } from 'vitest';
+import { createMemoryConnection } from '../src/testing.js';
+import { FAST_RECONNECT, openProxy, startProgram, tampered } from './support/faults.js';
 import { MODES, openBus, openClient, openClientV3, openPair, ownServer } from './support/harness.js';
 import { event, outcome, range, reaches } from './support/streams.js';
 
@@ -45,7 +47,43 @@ test('credentials and TLS come from connectionOptions or the URL', async () => {
   expect(wrong.message).not.toContain('wrong');
   await expect(openBus({ servers: url })).rejects.toThrow(/certificate/);
   const plain = await ownServer();
-  await expect(openBus({ servers: `tls://127.0.0.1:${plain.port}` })).rejects.toThrow(/tls/i);
+  for (const connectionOptions of [undefined, { tls: undefined }, { tls: null }]) {
+    await expect(openBus({ servers: `tls://127.0.0.1:${plain.port}`, connectionOptions })).rejects.toThrow(
+      /tls/i,
+    );
+  }
+});
+
+test('close ends a redial to a host that never greets', async () => {
+  const server = await ownServer();
+  const silent = createServer().listen(0, '127.0.0.1');
+  onTestFinished(() => void silent.close());
+  await once(silent, 'listening');
+  const ports = [server.port];
+  const proxy = await openProxy({ port: () => ports.shift() ?? silent.address().port });
+  const bus = await openBus({ servers: proxy.url, connectionOptions: FAST_RECONNECT });
+  proxy.cut();
+  const [socket] = await once(silent, 'connection');
+  await bus.close();
+  await expect(once(socket.resume(), 'close')).resolves.toEqual([false]);
+});
+
+test('a max_payload that the server lowers later is honoured', async () => {
+  const connection = createMemoryConnection();
+  const { call } = await openPair([connection, connection], partition);
+  connection.info.max_payload = 500;
+  await expect(call({ body: 'x'.repeat(500) })).rejects.toMatchObject({ code: 'TOO_LARGE' });
+});
+
+test('a message that the client refuses is reported, and takes no other with it', async () => {
+  const refusal = new Error('refused');
+  const connection = tampered(createMemoryConnection(), (subject) => {
+    if (subject === 'q1') throw refusal;
+  });
+  const { call, caller } = await openPair([connection, connection], partition);
+  outcome(call({ wsid: 1 }));
+  expect((await call({ wsid: 2 })).response.json()).toBe(2);
+  expect(caller.errors).toEqual([refusal]);
 });
 
 test('after a server restart every partition answers again, also a call made meanwhile', async () => {
@@ -84,6 +122,34 @@ describe.each([
     await expect(bus.sendRequest2({ queueId: 'q' })).rejects.toMatchObject({ code: 'CLOSED' });
     expect(await service.stopped).toMatchObject({ code: 'CLOSED' });
     expect(bus.errors).toMatchObject([{ code: 'CLOSED' }]);
+  });
+
+  test('a connection that is down when the bus adopts it holds the first call back', async () => {
+    const server = await ownServer();
+    const proxy = await openProxy(server);
+    const connection = await open(proxy, { reconnectTimeWait: 500 });
+    await (await openBus({ servers: server.url })).serve({ queue: 'q', handler: partition });
+    const statuses = connection.status()[Symbol.asyncIterator]();
+    proxy.cut();
+    while ((await statuses.next()).value.type !== 'disconnect');
+    const bus = await openBus({ connection });
+    expect((await bus.sendRequest2({ queueId: 'q' })).response.json()).toBe(0);
+  });
+
+  test('a redial that is refused once repeats no state, and serve still resolves', async () => {
+    const [good, bad] = await Promise.all([
+      ownServer(),
+      ownServer({ config: 'authorization { token: other }' }),
+    ]);
+    const ports = [good.port, bad.port];
+    const proxy = await openProxy({ port: () => ports.shift() ?? good.port });
+    const bus = await openBus({ connection: await open(proxy, FAST_RECONNECT) });
+    const states = lastValueFrom(bus.status.pipe(toArray()));
+    proxy.cut();
+    await reaches(bus, 'disconnected');
+    await bus.serve({ queue: 'q', handler: partition });
+    await bus.close();
+    expect(await states).toEqual(['connected', 'disconnected', 'connected', 'closed']);
   });
 
   test('a response given while disconnected is sent on reconnecting', async () => {

@@ -1,6 +1,6 @@
 // Version 1 of the extension, as the first release spoke it.
 import { readFileSync } from 'node:fs';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { createMemoryConnection } from '../src/testing.js';
 import recorded from './fixtures/extension-v1.json' with { type: 'json' };
 import { openBus } from './support/harness.js';
@@ -37,6 +37,9 @@ describe.each(recorded.exchanges)('$name', ({ script, request, messages, control
   });
 
   test('our handler takes its offer and its credit, and sends the same', async () => {
+    // With the clock still, no pause of the producer moves the boundary between two frames.
+    const clock = vi.spyOn(performance, 'now').mockReturnValue(1);
+    onTestFinished(() => clock.mockRestore());
     const connection = createMemoryConnection({ maxPayload: 256 });
     const bus = await openBus({ connection, limits });
     const { id } = await bus.serve({ queue: 'q', handler: scripted(script) });
@@ -48,6 +51,7 @@ describe.each(recorded.exchanges)('$name', ({ script, request, messages, control
     connection.subscribe('reply', { callback });
     connection.publish('q0', Buffer.from(request), { reply: 'reply' });
     await bus.close();
+    clock.mockRestore();
     expect(seen).toEqual(messages.map((message) => withInstance(message, id)));
   });
 });

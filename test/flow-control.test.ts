@@ -139,6 +139,21 @@ describe('credit', () => {
     await freed;
     expect(await drain(sections)).toEqual({ values: range(1000) });
   });
+
+  test('the time that a reader holds the handler is not idle time, also when a heartbeat ends it', async () => {
+    const handler = async (_ctx, sender) => {
+      const out = sender.sendParallelResponse2();
+      await out.sendArraySection('rows', [], range(26).map(row));
+      await delay(600);
+      out.close();
+    };
+    const { call } = await openPair(server, handler, { limits: { windowBytes: 4200 } });
+    const elements = await firstElements((await call({}, { timeout: Infinity, idleTimeout: 1400 })).sections);
+    // Too little for a credit of its own, but enough to open the window.
+    await take(elements, 3);
+    await delay(1800);
+    expect(await drain([{ elements }])).toEqual({ values: range(23, 3).map(row) });
+  });
 });
 
 describe('batching', () => {

@@ -207,11 +207,14 @@ describe.each(Object.keys(CONNECTION_KINDS))('over %s', (kind) => {
       expect(host.errors).toHaveLength(1);
     });
 
-    test('a bad response that nobody awaits gives 500', async () => {
-      const { call, host } = await pair((_ctx, sender) => void sender.sendResponse({ statusCode: 70_000 }));
-      expect((await call()).response.statusCode).toBe(500);
-      expect(host.errors).toMatchObject([{ code: 'INVALID_ARGUMENT' }]);
-    });
+    test.each([{ statusCode: 70_000 }, { statusCode: 200, body: 'x' }])(
+      'the bad response %j that nobody awaits gives 500',
+      async (bad) => {
+        const { call, host } = await pair((_ctx, sender) => void sender.sendResponse(bad));
+        expect((await call()).response.statusCode).toBe(500);
+        expect(host.errors).toMatchObject([{ code: 'INVALID_ARGUMENT' }]);
+      },
+    );
 
     test('a response wins over a stream that has sent nothing', async () => {
       const { call } = await pair((_ctx, sender) => {

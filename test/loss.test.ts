@@ -47,6 +47,7 @@ describe('frames that go astray', () => {
     );
     const elements = await firstElements((await call()).sections);
     const window = await take(elements, 62);
+    await lossy.flush();
     until.done = true;
     expect(lost).toBeGreaterThan(0);
     expect([...window, ...(await drain([{ elements }])).values]).toEqual(range(1000));

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { MODES, openBus, openPair, ownServer, sharedServer } from './support/harness.js';
+import { tampered } from './support/faults.js';
+import { MODES, openBus, openClient, openPair, ownServer, sharedServer } from './support/harness.js';
 import {
   aborted,
   drain,
@@ -117,6 +118,31 @@ test('close waits for a requestJson within the grace period only', async () => {
   expect(await soon).toEqual({ type: 't' });
   await Promise.all([bus.close({ graceMs: 0 }), closing]);
   expect(await never).toBe('CLOSED');
+});
+
+test('a stop waits for a handler that has closed its stream, and aborts it after the grace period', async () => {
+  const [gate, late] = [event(), event()];
+  const { call, service } = await openPair(server, async (ctx, sender) => {
+    sender.sendParallelResponse2().close();
+    await gate;
+    late.resolve(ctx.signal.reason);
+  });
+  await call();
+  await service.stop({ graceMs: 30 });
+  gate.resolve();
+  expect(await late).toMatchObject({ code: 'CLOSED' });
+});
+
+test('a split response that a stop cuts off rejects the call', async () => {
+  const mute = tampered(await openClient(server), (subject) => (subject.startsWith('_IBUS.') ? 0 : 1));
+  const asked = event();
+  const handler = (_ctx, sender) =>
+    asked.resolve(sender.sendResponse({ statusCode: 200, data: new Uint8Array(5 << 20) }));
+  const { call, service } = await openPair([mute, await openClient(server)], handler);
+  const result = call().catch((error) => error);
+  await asked;
+  await service.stop({ graceMs: 0 });
+  expect(await result).toMatchObject({ code: 'CLOSED' });
 });
 
 test('stop and close return while disconnected', async () => {

@@ -19,6 +19,7 @@ export interface AnswerOwner {
   readonly reply: string;
   readonly offer: Offer | undefined;
   readonly log: ExchangeLog | undefined;
+  readonly handlerRunning: boolean;
   /** The handler's work is of no use any more. */
   aborted(reason: BusError): void;
   /** The last message has been published, or never will be. Called once. */
@@ -49,6 +50,7 @@ export class Answer implements WriterOwner, LinkOwner {
   #guard: SendGuard | undefined;
   #sendError: BusError | undefined;
   #unsentResponse: Uint8Array | undefined;
+  #closeHeld = false;
 
   constructor(station: Station, owner: AnswerOwner) {
     this.#station = station;
@@ -98,7 +100,13 @@ export class Answer implements WriterOwner, LinkOwner {
 
   closeStream(error: unknown): void {
     this.#writer?.stop();
-    this.#close(error, error === undefined ? undefined : remoteFailure(error));
+    // This may be a `finally` block, with the failure of a send on its way out of the handler.
+    if (error === undefined && this.#owner.handlerRunning && this.#guard?.sawFailure) this.#closeHeld = true;
+    else this.#close(error, error === undefined ? undefined : remoteFailure(error));
+  }
+
+  handlerSettled(): void {
+    if (this.#closeHeld && this.#state === 'open') this.#close(undefined, undefined);
   }
 
   breakStream(error: BusError): void {
@@ -129,8 +137,20 @@ export class Answer implements WriterOwner, LinkOwner {
       void this.respond(textResponse(503, reason.message));
       return this.#abort(reason);
     }
-    link.outlet.discard();
-    this.#decideThenAbort(reason, () => this.#close(reason, reason));
+    const { outlet } = link;
+    outlet.discard();
+    this.error = this.failure = reason;
+    const isSplitResponse = this.response !== undefined && outlet instanceof FrameOutlet;
+    this.#decideThenAbort(reason, () =>
+      isSplitResponse ? outlet.refuse(reason) : this.#close(reason, reason),
+    );
+  }
+
+  /** Ends the answer now, and aborts a handler that is still at work after it. */
+  cutOff(reason: BusError): void {
+    this.interrupt(reason);
+    this.abandon(reason);
+    this.#abort(reason);
   }
 
   abandon(reason: BusError): void {
@@ -253,9 +273,10 @@ export class Answer implements WriterOwner, LinkOwner {
     this.#owner.aborted(this.abortReason);
   }
 
-  /** Whether a throw only echoes the abort. */
+  /** Whether a throw only echoes the abort, or its cause. */
   #isRoutine(thrown: unknown): boolean {
     if (this.abortReason === undefined) return false;
+    if (thrown === this.error) return true;
     if (!(thrown instanceof Error)) return false;
     const echoes = [thrown, thrown.cause].some(
       (each) => each === this.abortReason || each === this.#sendError,

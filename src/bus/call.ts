@@ -17,7 +17,7 @@ import type { Address, Inbox, Recipient } from './inbox.js';
 import type { Queue } from './options.js';
 import type { ExchangeLog, LogOpener } from './packet-log.js';
 import { ReceivedResponse, type Result } from './result.js';
-import type { SignalWatch } from './signal-watch.js';
+import type { SignalWatch } from '../async/signal-watch.js';
 import { requestTracer, type ExchangeEvent } from './tracing.js';
 
 export interface CallHost {
@@ -187,7 +187,7 @@ export class Call implements Recipient, FeedbackOwner {
     granter.read(frame);
     if (this.ended) return;
     if (first) context.pulse.add(granter);
-    if (!frame.isHeartbeat) this.#noteProgress();
+    if (!frame.isHeartbeat) this.noteProgress();
   }
 
   #readPacket(data: Uint8Array): void {
@@ -202,7 +202,7 @@ export class Call implements Recipient, FeedbackOwner {
       this.#feedback.owed++;
     }
     if (this.#missedPackets) throw possibleLoss();
-    this.#noteProgress();
+    this.noteProgress();
     this.accept(packet);
   }
 
@@ -220,10 +220,10 @@ export class Call implements Recipient, FeedbackOwner {
   }
 
   #release(): void {
-    if (!this.ended && this.#feedback?.release()) this.#noteProgress();
+    if (!this.ended && this.#feedback?.release()) this.noteProgress();
   }
 
-  #noteProgress(): void {
+  noteProgress(): void {
     const { timeout, idleTimeout } = this.#plan.terms;
     if (idleTimeout < timeout) this.#lastProgress = performance.now();
   }

@@ -6,7 +6,7 @@ import { BusError, checkBoolean, checkKeys, errorReporter, invalid } from '../er
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
 import { ServiceInstance } from '../service/service-instance.js';
-import { connectToServers } from '../transport/connect.js';
+import { closeConnection, connectToServers, type OwnConnection } from '../transport/connect.js';
 import type { Connection, ConnectionState } from '../transport/connection.js';
 import { Transport } from '../transport/transport.js';
 import type { Bus } from './bus.js';
@@ -54,10 +54,10 @@ export async function createBus(options: BusOptions): Promise<Bus> {
 
   const own = connection ? undefined : await connectToServers(servers, connectionOptions);
   const transport = new Transport((own ?? connection) as Connection, report);
-  return assemble({ transport, queues, limits, extended, verbose, pulse: new Pulse() }, () => own?.close());
+  return assemble({ transport, queues, limits, extended, verbose, pulse: new Pulse() }, own);
 }
 
-function assemble(context: BusContext, closeConnection: () => Promise<void> | undefined): Bus {
+function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
   const { transport } = context;
   const requester = new Requester(context);
   const edgeCalls = new InFlight<EdgeCall>();
@@ -131,7 +131,7 @@ function assemble(context: BusContext, closeConnection: () => Promise<void> | un
       requester.failAll(cutOff);
       await waitUntil(performance.now() + SERVER_WAIT_MS, transport.flush());
       transport.release();
-      await closeConnection();
+      if (own) await closeConnection(own);
     },
     [Symbol.asyncDispose]: () => bus.close(),
     [INTERNALS]: { context, requester, edgeCalls, checkOpen, adopt },

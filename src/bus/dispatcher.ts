@@ -33,7 +33,6 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
   readonly queue: Queue;
   readonly instance: string;
   readonly partitions: ReadonlyMap<number, Partition>;
-  /** Also holds an answered exchange until its turn ends, so that a stop waits for the handler. */
   readonly inFlight = new InFlight<Exchange>();
   readonly #byId = new ChurnMap<string, Exchange>();
   readonly #backlogBytes = { total: 0 };
@@ -73,13 +72,15 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
   ended(exchange: Exchange): void {
     if (exchange.stage === 'waiting') this.partitions.get(exchange.partition)?.withdraw(exchange);
     if (exchange.offer) this.#byId.delete(exchange.offer.id);
-    if (exchange.stage !== 'turn' || exchange.answer.abortReason) this.inFlight.delete(exchange);
     this.#onEnded(exchange);
   }
 
   turnEnded(exchange: Exchange, inHandler: boolean): void {
-    if (exchange.answer.ended) this.inFlight.delete(exchange);
     this.partitions.get(exchange.partition)?.turnEnded(inHandler);
+  }
+
+  release(exchange: Exchange): void {
+    if (!exchange.underWay) this.inFlight.delete(exchange);
   }
 
   get busy(): boolean {
@@ -92,12 +93,7 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
 
   /** Ends all that is under way, telling each caller if the connection allows. */
   endAll(reason: BusError): void {
-    for (const exchange of this.inFlight.list()) {
-      exchange.answer.interrupt(reason);
-      exchange.answer.abandon(reason);
-      exchange.aborted(reason);
-      this.inFlight.delete(exchange);
-    }
+    for (const { answer } of this.inFlight.list()) answer.cutOff(reason);
   }
 
   stateChanged(state: ConnectionState): void {
@@ -158,8 +154,8 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
 
   /** Only after the handler's first go, so that an immediate answer pays for no timer or lookup. */
   #track(exchange: Exchange): void {
-    const { answer, offer, stage } = exchange;
-    if (!answer.ended || (stage === 'turn' && !answer.abortReason)) this.inFlight.add(exchange);
+    const { answer, offer } = exchange;
+    if (exchange.underWay) this.inFlight.add(exchange);
     if (answer.ended) return;
     if (offer) this.#byId.set(offer.id, exchange);
     exchange.watchDeadline();

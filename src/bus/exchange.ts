@@ -2,7 +2,7 @@ import { toJson } from '../codec/bytes.js';
 import type { Control } from '../codec/control.js';
 import type { Offer } from '../codec/offer.js';
 import type { Request } from '../codec/request.js';
-import { BusError, invalid, isRecord, show } from '../errors.js';
+import { BusError, checkKeys, invalid, isRecord, show } from '../errors.js';
 import type { ResultSender } from '../sections/result-sender.js';
 import { Alarm } from '../async/alarm.js';
 import { Answer, type AnswerOwner } from './answer.js';
@@ -16,6 +16,8 @@ export interface ExchangeHost extends Station {
   ended(exchange: Exchange): void;
   /** The handler has settled or opened a stream. */
   turnEnded(exchange: Exchange, inHandler: boolean): void;
+  /** `underWay` may have become false. */
+  release(exchange: Exchange): void;
 }
 
 export interface Arrival {
@@ -33,6 +35,8 @@ export interface Arrival {
 /** Bounds the wait for a handler that has returned, where no deadline or cancellation ever would. */
 const LATE_ANSWER_MS = 5 * 60_000;
 
+const RESPONSE_KEYS = ['statusCode', 'contentType', 'data'];
+
 /** The handler's side of one request. It owns the deadline's timer and the abort signal. */
 export class Exchange implements AnswerOwner {
   readonly serial: number;
@@ -47,6 +51,7 @@ export class Exchange implements AnswerOwner {
   readonly receivedAt = performance.now();
   readonly deadline: number;
   stage: 'arrived' | 'waiting' | 'turn' | 'after turn' = 'arrived';
+  handlerRunning = false;
   readonly #host: ExchangeHost;
   readonly #trace: ExchangeEvent<Request | undefined> | undefined;
   #alarm: Alarm | undefined;
@@ -73,7 +78,13 @@ export class Exchange implements AnswerOwner {
     return this.#abort.signal;
   }
 
+  /** Whether a stop should wait for it: for its answer, or for a handler that is at work and not aborted. */
+  get underWay(): boolean {
+    return !this.answer.ended || (this.handlerRunning && this.answer.abortReason === undefined);
+  }
+
   run(handler: RequestHandler): void {
+    this.handlerRunning = true;
     this.stage = 'turn';
     const request = this.request as Request;
     let outcome: void | Promise<void> = undefined;
@@ -115,16 +126,21 @@ export class Exchange implements AnswerOwner {
   }
 
   aborted(reason: BusError): void {
+    this.#host.release(this);
     this.#abort?.abort(reason);
   }
 
   answerEnded(): void {
     this.#alarm?.clear();
     this.#host.ended(this);
+    this.#host.release(this);
     if (this.#trace) handleTracer.end(this.#trace, this.answer.response?.statusCode, this.answer.error);
   }
 
   #settled(): void {
+    this.handlerRunning = false;
+    this.answer.handlerSettled();
+    this.#host.release(this);
     this.endTurn(false);
     if (this.offer || this.answer.begun) return;
     this.#alarm = new Alarm(() => {
@@ -165,6 +181,8 @@ class ExchangeSender implements Sender {
     const { answer } = this.#exchange;
     try {
       if (!isRecord(response)) throw invalid(`a response must be an object, not ${show(response)}`);
+      // Anything else under a name such as `body` would silently go as an empty response.
+      if (response.data === undefined) checkKeys(response, 'a response', RESPONSE_KEYS);
       const { statusCode, contentType = '', data = '' } = response;
       return answer.respond({ kind: 'response', statusCode, contentType, data });
     } catch (error) {

@@ -10,10 +10,12 @@ import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT } from './pulse.js';
 
 export interface FeedbackOwner extends RecordSink {
   sendControl(subject: string, meaning: string, bytes: Uint8Array): void;
+  /** Restarts the idle timeout. */
+  noteProgress(): void;
   fail(error: BusError): void;
 }
 
-export interface Feedback {
+interface Feedback {
   readonly subject: string;
   /** Whether the handler is waiting for our reader. */
   readonly holdsHandler: boolean;
@@ -108,6 +110,7 @@ export class CreditGranter implements Feedback {
       return this.#owner.fail(new BusError('PEER_LOST', `the handler has been silent for 5 s: ${causes}`));
     }
     if (++this.#ticks % TICKS_PER_HEARTBEAT !== 0) return;
+    if (this.holdsHandler) this.#owner.noteProgress();
     this.#inlet.advanceCredit(true);
     this.#send('credit');
   }

@@ -2,8 +2,8 @@ import { textOf } from '../codec/bytes.js';
 import { NO_CONSUMER } from '../codec/leading.js';
 import { PACKET_TYPE } from '../codec/packet.js';
 import { draftRequest } from '../codec/request-encoder.js';
-import { checkWsid, type RequestInput } from '../codec/request.js';
-import { BusError, checkInteger, invalid, isRecord, show } from '../errors.js';
+import { checkWsid, REQUEST_KEYS, type RequestInput } from '../codec/request.js';
+import { BusError, checkInteger, checkKeys } from '../errors.js';
 import type { ConnectionState, Message } from '../transport/connection.js';
 import { isSafeReplySubject, uniqueToken } from '../transport/subjects.js';
 import type { TransportWatcher } from '../transport/transport.js';
@@ -16,7 +16,7 @@ import { queueNamed } from './options.js';
 import { createLogOpener, type LogOpener } from './packet-log.js';
 import { partitionOf } from './partitions.js';
 import type { Result } from './result.js';
-import { SignalWatch } from './signal-watch.js';
+import type { SignalWatch } from '../async/signal-watch.js';
 import { requestTracer } from './tracing.js';
 
 /** Ends the reply subject of a call on the leading wire, to recognise its packets after it has ended. */
@@ -26,7 +26,7 @@ const LEADING_MARK = 'L';
 export class Requester implements CallHost, TransportWatcher {
   readonly context: BusContext;
   readonly inbox: Inbox;
-  readonly signals = new SignalWatch();
+  readonly signals: SignalWatch;
   readonly openLog: LogOpener;
   readonly calls = new InFlight<Call>();
   readonly #idPrefix = uniqueToken();
@@ -34,6 +34,7 @@ export class Requester implements CallHost, TransportWatcher {
 
   constructor(context: BusContext) {
     this.context = context;
+    this.signals = context.transport.signals;
     this.inbox = new Inbox(context.transport, (message) => this.#turnAway(message));
     this.openLog = createLogOpener('requester', context.verbose);
     context.transport.watch(this);
@@ -41,7 +42,7 @@ export class Requester implements CallHost, TransportWatcher {
 
   send(request: RequestInput, options: number | CallOptions | undefined): Promise<Result> {
     return new Promise((resolve, reject) => {
-      if (!isRecord(request)) throw invalid(`a request must be an object, not ${show(request)}`);
+      checkKeys(request, 'a request', REQUEST_KEYS);
       const queue = queueNamed(this.context.queues, request.queueId);
       const partition =
         request.partitionNumber === undefined

@@ -277,3 +277,26 @@ describe('frames', () => {
     expect(decodeControl(new Uint8Array(3))).toBeUndefined();
   });
 });
+
+test('text elements keep their bytes and their cost, ASCII or not', () => {
+  const text = fc.oneof(
+    { weight: 20, arbitrary: fc.constantFrom(0, 1, 127, 128, 1024, 1025).map((size) => 'a'.repeat(size)) },
+    { weight: 1, arbitrary: fc.constantFrom('é', 'a'.repeat(400) + '😀', '☕'.repeat(300)) },
+  );
+  fc.assert(
+    fc.property(fc.array(text, { size: 'medium' }), fc.integer({ min: 1100, max: 9000 }), (texts, size) => {
+      const seen = [];
+      let cost = 0;
+      const shape = { instance: 'abcdefghijkl', windowBytes: 1 << 20, batchBytes: size, maxFrameBytes: size };
+      const writer = new FrameWriter(shape, (bytes, frameCost) => {
+        cost += frameCost;
+        for (const frame = new FrameReader(bytes); frame.next();)
+          seen.push(frame.buffer.toString('utf8', frame.start, frame.end));
+      });
+      for (const each of texts) writer.element(undefined, each);
+      writer.flush();
+      expect(seen).toEqual(texts);
+      expect(cost).toBe(texts.reduce((sum, each) => sum + Buffer.byteLength(each) + 64, 0));
+    }),
+  );
+});

@@ -13,11 +13,9 @@ export interface Control {
 const KINDS = ['credit', 'cancel'] as const;
 const ID_OFFSET = 9;
 
-export const CONTROL_PREFIX = '_IBUS.';
-
 /** Without an instance: the subject that reaches every instance serving the queue. */
 export function controlSubject(queue: string, instance = 'all'): string {
-  return `${CONTROL_PREFIX}${queue}.${instance}`;
+  return `_IBUS.${queue}.${instance}`;
 }
 
 export function encodeControl({ kind, consumed, id }: Control): Uint8Array {

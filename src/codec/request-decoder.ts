@@ -2,7 +2,7 @@ import { Buffer } from 'node:buffer';
 import { isRecord, malformed, messageOf, show, StatusError } from '../errors.js';
 import { asBuffer, NO_BYTES, parseJson, strictText, textOf, view } from './bytes.js';
 import { numberSource } from './json-members.js';
-import { readOffer, type Offer } from './offer.js';
+import { OFFER_MEMBER, readOffer, type Offer } from './offer.js';
 import { isInt64, memberNamed, METHODS, type Method, type Request } from './request.js';
 
 class ReceivedRequest implements Request {
@@ -84,7 +84,7 @@ export function decodeRequestAndOffer(bytes: Uint8Array): { request: Request; of
       case 'Attachments':
         request.attachments = readRecord(member, value, readString);
         break;
-      case 'IbusExt':
+      case OFFER_MEMBER:
         offer = readOffer(value);
     }
   }

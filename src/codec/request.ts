@@ -1,4 +1,5 @@
 import { invalid, show } from '../errors.js';
+import { OFFER_MEMBER } from './offer.js';
 
 /** In the order of their numbers on the wire. */
 export const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE'] as const;
@@ -24,6 +25,19 @@ export interface RequestInput {
   /** Further members of the request JSON, such as the `AppQName` of later Go services. */
   extra?: Readonly<Record<string, unknown>>;
 }
+
+export const REQUEST_KEYS: readonly (keyof RequestInput)[] = [
+  'queueId',
+  'wsid',
+  'partitionNumber',
+  'method',
+  'resource',
+  'header',
+  'query',
+  'body',
+  'attachments',
+  'extra',
+];
 
 /** A request as a handler receives it. */
 export interface Request {
@@ -53,7 +67,7 @@ const MEMBERS = [
   'Query',
   'Body',
   'Attachments',
-  'IbusExt',
+  OFFER_MEMBER,
 ] as const;
 
 export type Member = (typeof MEMBERS)[number];

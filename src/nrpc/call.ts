@@ -1,7 +1,7 @@
 import { Alarm } from '../async/alarm.js';
 import type { Address, Recipient } from '../bus/inbox.js';
 import type { BusInternals, EdgeCall } from '../bus/internals.js';
-import type { Abortable } from '../bus/signal-watch.js';
+import type { Abortable } from '../async/signal-watch.js';
 import { BusError, toBusError, tooLarge } from '../errors.js';
 import { cancelled, type CallTerms } from '../transport/call-options.js';
 import type { ConnectionState, Message } from '../transport/connection.js';

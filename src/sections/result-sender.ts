@@ -22,7 +22,7 @@ export interface ResultSender {
   sendElement(name: string, value: unknown): Promise<void>;
   /** Sends a section of one value. */
   objectSection(type: string, path: readonly string[], value: unknown): Promise<void>;
-  /** Sends an array section of all that `source` yields. Later sends wait their turn behind it. */
+  /** Sends an array section of all that `source` yields. Later sends wait their turn behind it; an observable is subscribed to at once. */
   sendArraySection(type: string, path: readonly string[], source: Source<unknown>): Promise<void>;
   /** Sends a map section of `[name, value]` pairs, such as a `Map` or `Object.entries(…)`. */
   sendMapSection(

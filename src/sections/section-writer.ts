@@ -2,12 +2,12 @@ import { toJson, type Payload } from '../codec/bytes.js';
 import { RECORD_COST } from '../codec/frame.js';
 import { headerSize, nameSize, type SectionHeader, type SectionKind } from '../codec/packet.js';
 import { BusError, invalid, show } from '../errors.js';
-import { Fifo } from '../async/fifo.js';
 import type { Outlet } from './outlet.js';
 import { Pacer } from './pacer.js';
-import { deferred, quietRejection, READY, type Deferred } from '../async/promises.js';
+import { deferred, ignore, quietRejection, READY, type Deferred } from '../async/promises.js';
 import type { ResultSender } from './result-sender.js';
 import type { GuardedSend, SendGuard } from './send-guard.js';
+import { SendLine } from './send-line.js';
 import { checkSource, SourcePump, type Source } from './sources.js';
 
 /** The exchange that a writer answers. Both methods call `stop` on the writer. */
@@ -24,6 +24,9 @@ interface OpenSection extends SectionHeader {
   started: boolean;
 }
 
+/** Roughly what a source that waits its turn weighs. */
+const SOURCE_COST = 1024;
+
 /** The `ResultSender`: checks and serialises each send as it is made, and keeps their order. */
 export class SectionWriter implements ResultSender {
   /** Whether any element has gone to the outlet. */
@@ -33,10 +36,10 @@ export class SectionWriter implements ResultSender {
   readonly #maxBufferedBytes: number;
   readonly #pacer = new Pacer();
   #section: OpenSection | undefined;
-  /** The source being sent. Calls made meanwhile wait in `#steps`. */
+  readonly #waiting = { bytes: 0 };
+  /** Held while a source is being sent. */
+  readonly #line = new SendLine(this.#waiting);
   #running: { pump: { stop(): void }; send: GuardedSend } | undefined;
-  #steps: Fifo<() => void> | undefined;
-  #stepBytes = 0;
   #room: Deferred | undefined;
   #closeCalled = false;
   #stopped = false;
@@ -61,7 +64,7 @@ export class SectionWriter implements ResultSender {
     try {
       const section = this.#section;
       if (section === undefined) throw invalid('start an array or map section before sending an element');
-      return this.#sendInTurn(section, name, value);
+      return this.#sendInTurn(this.#line, section, name, value);
     } catch (error) {
       return this.#owner.guard.refuse(error);
     }
@@ -70,7 +73,7 @@ export class SectionWriter implements ResultSender {
   objectSection(type: string, path: readonly string[], value: unknown): Promise<void> {
     if (this.#ignoresSends()) return this.#afterEnd();
     try {
-      return this.#sendInTurn(this.#start('object', type, path), '', value);
+      return this.#sendInTurn(this.#line, this.#start('object', type, path), '', value);
     } catch (error) {
       return this.#owner.guard.refuse(error);
     }
@@ -87,7 +90,7 @@ export class SectionWriter implements ResultSender {
   close(error?: unknown): void {
     if (this.#ignoresSends()) return;
     this.#closeCalled = true;
-    this.#inTurn(() => this.#stopped || this.#owner.closeStream(error ?? undefined));
+    this.#inTurn(this.#line, 0, () => this.#stopped || this.#owner.closeStream(error ?? undefined));
   }
 
   /** The outlet has room again. */
@@ -130,25 +133,24 @@ export class SectionWriter implements ResultSender {
     return section;
   }
 
-  #inTurn(step: () => unknown): void {
-    if (this.#running === undefined) step();
-    else (this.#steps ??= new Fifo()).push(step);
+  #inTurn(line: SendLine, cost: number, step: () => unknown): void {
+    line.add(cost, () => {
+      this.#owner.guard.check();
+      step();
+    });
   }
 
-  #sendInTurn(section: OpenSection, name: string, value: unknown): Promise<void> {
+  #sendInTurn(line: SendLine, section: OpenSection, name: string, value: unknown): Promise<void> {
     const data = serialise(section, name, value);
-    if (this.#running === undefined) return this.#write(section, name, data);
+    if (!line.busy) return this.#write(section, name, data);
     if (data === undefined) return this.#pacer.next();
     if (!this.#checkBuffered()) return this.#afterEnd();
 
     const snapshot = typeof data === 'string' ? data : new Uint8Array(data);
-    const cost = snapshot.length + RECORD_COST;
     const sent = deferred();
-    this.#stepBytes += cost;
-    this.#inTurn(() => {
-      this.#stepBytes -= cost;
-      sent.resolve(this.#write(section, name, snapshot));
-    });
+    this.#inTurn(line, snapshot.length + RECORD_COST, () =>
+      sent.resolve(this.#write(section, name, snapshot)),
+    );
     return sent.promise;
   }
 
@@ -168,7 +170,7 @@ export class SectionWriter implements ResultSender {
   }
 
   #checkBuffered(): boolean {
-    if (this.#outlet.queuedBytes + this.#stepBytes <= this.#maxBufferedBytes) return true;
+    if (this.#outlet.queuedBytes + this.#waiting.bytes <= this.#maxBufferedBytes) return true;
     const limit = `maxBufferedBytes (${this.#maxBufferedBytes})`;
     const message = `the handler got ${limit} ahead of the reader, with an observable or with sends it did not await`;
     this.#owner.breakStream(new BusError('SLOW_CONSUMER', message));
@@ -181,7 +183,7 @@ export class SectionWriter implements ResultSender {
     path: readonly string[],
     source: Source<unknown>,
   ): Promise<void> {
-    const ignored = this.#ignoresSends();
+    const ignored = this.#ignoresSends() || !this.#checkBuffered();
     let section: OpenSection;
     try {
       checkSource(source);
@@ -189,28 +191,36 @@ export class SectionWriter implements ResultSender {
     } catch (error) {
       return ignored ? this.#afterEnd() : this.#owner.guard.refuse(error);
     }
+    const values = new SendLine(this.#waiting);
     const pump = new SourcePump(source, (item) => {
-      if (kind === 'array') return this.#write(section, '', serialise(section, '', item));
+      if (kind === 'array') return this.#sendInTurn(values, section, '', item);
       if (!Array.isArray(item)) throw invalid(`a map section takes [name, value] pairs, not ${show(item)}`);
-      const [name, value] = item as [string, unknown];
-      return this.#write(section, name, serialise(section, name, value));
+      return this.#sendInTurn(values, section, item[0] as string, item[1]);
     });
     if (ignored) {
       pump.stop();
       return this.#afterEnd();
     }
+
     const send = this.#owner.guard.begin();
-    this.#inTurn(() => this.#runSource(pump, send));
+    this.#inTurn(this.#line, SOURCE_COST, () => {
+      this.#line.hold();
+      this.#running = { pump, send };
+      values.release();
+      if (!this.#stopped) return this.#awaitSource(pump.run(), send);
+      pump.stop();
+      this.#finishSource(send);
+    });
+    // A hot observable will not wait for its turn, so its values do.
+    if (pump.pushes && this.#running?.send !== send && !this.#stopped) {
+      values.hold();
+      pump.run().catch(ignore);
+    }
     return send.promise;
   }
 
-  #runSource(pump: SourcePump<unknown>, send: GuardedSend): void {
-    this.#running = { pump, send };
-    if (this.#stopped) {
-      pump.stop();
-      return this.#finishSource(send);
-    }
-    pump.run().then(
+  #awaitSource(done: Promise<void>, send: GuardedSend): void {
+    done.then(
       () => this.#finishSource(send),
       (error: unknown) => {
         if (this.#running?.send === send) send.reject(error);
@@ -223,11 +233,7 @@ export class SectionWriter implements ResultSender {
     if (send === undefined || this.#running?.send !== send) return;
     this.#running = undefined;
     send.resolve(this.#rejection);
-    while (this.#running === undefined && this.#steps?.length) {
-      const step = this.#steps.shift();
-      this.#owner.guard.check();
-      step?.();
-    }
+    this.#line.release();
   }
 }
 

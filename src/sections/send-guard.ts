@@ -33,6 +33,8 @@ export interface GuardedSend {
  * so the guard fails the exchange instead.
  */
 export class SendGuard {
+  /** Whether any send has failed, caught or not. */
+  sawFailure = false;
   readonly #onIgnored: (error: unknown) => void;
   #failed: { promise: WatchedPromise; error: unknown } | undefined;
 
@@ -50,6 +52,7 @@ export class SendGuard {
       resolve,
       reject: (error) => {
         this.check();
+        this.sawFailure = true;
         this.#failed = { promise, error };
         setImmediate(() => this.check());
         reject(error);

@@ -18,16 +18,28 @@ export function checkSource(source: unknown): void {
 export class SourcePump<T> {
   readonly #source: Source<T>;
   readonly #send: (value: T) => Promise<void>;
+  #done: Promise<void> | undefined;
   #stopped = false;
   #finalise: () => unknown = () => release(this.#source);
 
   constructor(source: Source<T>, send: (value: T) => Promise<void>) {
     this.#source = source;
     this.#send = send;
+    // Before its turn, or once released, nothing else listens. Its iterator still reports the error.
+    if (source instanceof Readable) source.on('error', ignore);
   }
 
-  /** Rejects with what the source or `send` threw, having finalised the source. */
+  /** Whether the source sends at its own pace. */
+  get pushes(): boolean {
+    return !(Symbol.asyncIterator in this.#source || Symbol.iterator in this.#source);
+  }
+
+  /** Starts it, once. Rejects with what the source or `send` threw, having finalised the source. */
   run(): Promise<void> {
+    return (this.#done ??= this.#start());
+  }
+
+  #start(): Promise<void> {
     const source = this.#source;
     if (Symbol.asyncIterator in source) return this.#pullAsync(source);
     if (Symbol.iterator in source) return this.#pull(source);

@@ -30,6 +30,7 @@ export function resolveCallOptions(options: number | CallOptions | undefined): C
   if (typeof options === 'number') {
     return { timeout: checkTimeout(options, 'timeout'), idleTimeout: options, signal: undefined };
   }
+  if (options instanceof AbortSignal) throw invalid('pass a signal as { signal }');
   checkKeys(options, 'the call options', KEYS);
   const { timeout = DEFAULT_TIMEOUT_MS, idleTimeout = timeout, signal } = options;
   checkTimeout(timeout, 'timeout');

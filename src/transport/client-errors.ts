@@ -22,7 +22,17 @@ export function subscriptionError(subject: string, cause: Error): BusError {
     : new BusError('CLOSED', `the subscription to ${subject} ended: ${cause.message}`, { cause });
 }
 
-/** Subjects and sizes are checked beforehand, so the client only throws once it is draining or closed. */
+/** Whether the client threw because it is draining or closed. */
+export function isClosing(error: unknown): boolean {
+  return /closed|draining/i.test(messageOf(error));
+}
+
+/** Between a disconnect and the next dial only the undeclared `protocol` shows it. */
+export function isDown(connection: object): boolean {
+  const { info, protocol } = connection as { info?: object; protocol?: { connected?: boolean } };
+  return ('info' in connection && !info) || protocol?.connected === false;
+}
+
 export function closedError(cause?: unknown): BusError {
   if (cause === undefined) return new BusError('CLOSED', 'the NATS connection is closed');
   return new BusError('CLOSED', `the NATS connection is closed: ${messageOf(cause)}`, { cause });

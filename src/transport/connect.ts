@@ -5,6 +5,9 @@ import { BusError, invalid, messageOf, show } from '../errors.js';
 /** Options of the `nats` client, such as `user`, `token`, `authenticator`, `tls` and `inboxPrefix`. */
 export type ConnectionOptions = Omit<ClientOptions, 'servers' | 'port'>;
 
+/** A connection that the bus made, and has to close. */
+export type OwnConnection = NatsConnection;
+
 const DEFAULT_SERVER = 'nats://127.0.0.1:4222';
 
 const DEFAULTS: ConnectionOptions = {
@@ -18,15 +21,26 @@ const DEFAULTS: ConnectionOptions = {
 export async function connectToServers(
   servers: string | readonly string[] = DEFAULT_SERVER,
   options: ConnectionOptions = {},
-): Promise<NatsConnection> {
+): Promise<OwnConnection> {
   const urls = parseServers(servers);
   const hosts = urls.map((url) => url.host);
+  const inUrls = optionsInUrls(urls);
+  if (inUrls.tls && options.tls !== undefined && !options.tls)
+    throw invalid('a tls:// server needs TLS to be on');
+  const given = Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
   try {
-    return await connect({ ...DEFAULTS, ...optionsInUrls(urls), ...options, servers: hosts });
+    return await connect({ ...DEFAULTS, ...inUrls, ...given, servers: hosts });
   } catch (cause) {
     const code = /authoriz|authentic/i.test(messageOf(cause)) ? 'PERMISSION' : 'CLOSED';
     throw new BusError(code, `cannot connect to NATS at ${hosts.join(', ')}: ${messageOf(cause)}`, { cause });
   }
+}
+
+/** The client leaves a socket open if it is still waiting for the server's greeting. */
+export async function closeConnection(connection: OwnConnection): Promise<void> {
+  await connection.close();
+  const { protocol } = connection as { protocol?: { transport?: { socket?: { destroy(): void } } } };
+  protocol?.transport?.socket?.destroy();
 }
 
 function parseServers(servers: unknown): URL[] {

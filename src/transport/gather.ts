@@ -27,7 +27,7 @@ export function gather(
       alarm.clear();
       unwatch();
       subscription.unsubscribe();
-      signal?.removeEventListener('abort', onAbort);
+      if (signal) transport.signals.delete(signal, abortable);
       if (error) reject(error);
       else resolve(replies);
     };
@@ -40,7 +40,7 @@ export function gather(
         finish(toBusError(error, 'CLOSED'));
       }
     };
-    const onAbort = (): void => finish(cancelled(signal?.reason));
+    const abortable = { abort: (reason: unknown) => finish(cancelled(reason)) };
     const onMessage = (message: Message): void => {
       if (isNoResponders(message)) finish(noResponders(subject));
       else if (accept(message) && replies.push(message) >= wanted) finish();
@@ -56,7 +56,7 @@ export function gather(
       },
     });
     alarm.set(performance.now() + timeout);
-    signal?.addEventListener('abort', onAbort);
+    if (signal) transport.signals.add(signal, abortable);
     publish();
   });
 }

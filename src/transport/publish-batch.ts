@@ -1,4 +1,5 @@
 import { ignore } from '../async/promises.js';
+import { isClosing } from './client-errors.js';
 import type { Connection, MessageHeaders } from './connection.js';
 
 interface Held {
@@ -6,6 +7,11 @@ interface Held {
   readonly data: Uint8Array;
   readonly reply: string | undefined;
   readonly headers: MessageHeaders | undefined;
+}
+
+interface BatchOwner {
+  readonly connected: boolean;
+  onError(error: unknown): void;
 }
 
 /** The client writes to its socket at this size anyway. */
@@ -19,14 +25,14 @@ const BURST_REQUESTS = 32;
  */
 export class PublishBatch {
   readonly #connection: Connection;
-  readonly #isConnected: () => boolean;
+  readonly #owner: BatchOwner;
   #held: Held[] = [];
   #bytes = 0;
   #scheduled = false;
 
-  constructor(connection: Connection, isConnected: () => boolean) {
+  constructor(connection: Connection, owner: BatchOwner) {
     this.#connection = connection;
-    this.#isConnected = isConnected;
+    this.#owner = owner;
   }
 
   add(message: Held): void {
@@ -44,19 +50,21 @@ export class PublishBatch {
     const held = this.#held;
     this.#held = [];
     this.#bytes = 0;
-    if (!this.#isConnected()) return;
-    try {
-      for (const { subject, data, reply, headers } of held)
+    if (!this.#owner.connected) return;
+    for (const { subject, data, reply, headers } of held) {
+      try {
         this.#connection.publish(subject, data, { reply, headers });
-    } catch {
-      // Subjects and sizes have been checked, so the connection is closing, which its watchers will hear.
+      } catch (error) {
+        // Of a connection that is closing, its watchers will hear.
+        if (!isClosing(error)) this.#owner.onError(error);
+      }
     }
   }
 
   /** A flush is the one way to make the client write before the next microtask. */
   #sendNow(): void {
     this.send();
-    if (this.#isConnected()) this.#connection.flush().catch(ignore);
+    if (this.#owner.connected) this.#connection.flush().catch(ignore);
   }
 
   readonly #sendScheduled = (): void => {

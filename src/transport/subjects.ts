@@ -25,7 +25,7 @@ export function isSubjectPattern(pattern: unknown): pattern is string {
 
 const TOKEN_CHARACTERS = '0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz';
 
-/** An unguessable subject token of 12 letters and digits. */
+/** An unguessable subject token of 12 letters and digits. Frames rely on that length for an instance's id. */
 export function uniqueToken(): string {
   return Array.from({ length: 12 }, () => TOKEN_CHARACTERS[randomInt(TOKEN_CHARACTERS.length)]).join('');
 }

@@ -1,5 +1,6 @@
+import { SignalWatch } from '../async/signal-watch.js';
 import { BusError, tooLarge } from '../errors.js';
-import { closedError, deniedPublish, subscriptionError } from './client-errors.js';
+import { closedError, deniedPublish, isDown, subscriptionError } from './client-errors.js';
 import { DEFAULT_MAX_PAYLOAD, type Connection, type ConnectionState, type Message } from './connection.js';
 import { headersSize, toHeaders, type HeaderValues } from './headers.js';
 import { PublishBatch } from './publish-batch.js';
@@ -30,6 +31,8 @@ export interface Subscription {
 export class Transport {
   /** Reports an error that has no caller to go to. Never throws. */
   readonly onError: (error: unknown) => void;
+  /** Shared by all the calls on this connection. */
+  readonly signals = new SignalWatch();
   readonly #connection: Connection;
   readonly #batch: PublishBatch;
   readonly #watchers = new Set<TransportWatcher>();
@@ -44,9 +47,9 @@ export class Transport {
   constructor(connection: Connection, onError: (error: unknown) => void) {
     this.onError = onError;
     this.#connection = connection;
-    this.#batch = new PublishBatch(connection, () => this.connected);
+    this.#batch = new PublishBatch(connection, this);
     this.#hasInfo = 'info' in connection;
-    this.#state = this.#hasInfo && !connection.info ? 'disconnected' : 'connected';
+    this.#state = isDown(connection) ? 'disconnected' : 'connected';
     this.#maxPayload = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
     this.#statuses = connection.status();
     this.#followStatus().catch(onError);
@@ -67,9 +70,9 @@ export class Transport {
     return this.#state === 'connected' && (!this.#hasInfo || this.#connection.info !== undefined);
   }
 
-  /** The last known limit; the client does not check it while reconnecting. */
+  /** The last known limit. A server may change it at any time, and the client forgets it while redialling. */
   get maxPayload(): number {
-    return this.#maxPayload;
+    return (this.#maxPayload = this.#connection.info?.max_payload ?? this.#maxPayload);
   }
 
   /** A fresh subject under the connection's `inboxPrefix`. */
@@ -83,7 +86,7 @@ export class Transport {
     if (this.#closedError) throw this.#closedError;
     const headers = values && toHeaders(values);
     const size = data.length + headersSize(headers);
-    if (size > this.#maxPayload)
+    if (size > this.maxPayload)
       throw tooLarge('a message', size, this.#maxPayload, "the server's max_payload");
     this.#batch.add({ subject, data, reply, headers });
   }
@@ -201,8 +204,9 @@ export class Transport {
   }
 
   #enter(state: ConnectionState): void {
+    // After a redial that fails late, the clients report the disconnect and the reconnect twice.
+    if (state === this.#state) return;
     this.#state = state;
-    this.#maxPayload = this.#connection.info?.max_payload ?? this.#maxPayload;
     this.#tellWatchers((watcher) => watcher.stateChanged?.(state, this.#closedError));
   }
 

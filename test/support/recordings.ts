@@ -7,7 +7,12 @@ export function scripted(script) {
     let out;
     for (const step of script) {
       const value = 'hex' in step ? unhex(step.hex) : step.json;
-      if (step.op === 'response') await sender.sendResponse({ ...step, data: value });
+      if (step.op === 'response')
+        await sender.sendResponse({
+          statusCode: step.statusCode,
+          contentType: step.contentType,
+          data: value,
+        });
       else if (step.op === 'open') out = sender.sendParallelResponse2();
       else if (step.op === 'array') out.startArraySection(step.type, step.path);
       else if (step.op === 'map') out.startMapSection(step.type, step.path);

@@ -1,4 +1,4 @@
-import { ChurnMap } from '../async/churn-map.js';
+import { ChurnMap } from './churn-map.js';
 
 interface Watch {
   readonly members: Set<Abortable>;
