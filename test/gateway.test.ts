@@ -128,6 +128,19 @@ describe('requests', () => {
     expect((await send({ headers: { 'Discard-Response': 'yes' } })).status).toBe(201);
     await vi.waitFor(() => expect(caller.errors).toMatchObject([{ code: 'NO_RESPONDERS' }]), 10_000);
   });
+
+  test('a discarded request that is answered with an error is reported', async () => {
+    const { send, gateway, caller } = await openGateway(server, (_ctx, sender, { resource }) => {
+      if (resource === 'fail') throw new StatusError(503, 'too busy');
+      return sender.sendJson(1);
+    });
+    for (const path of ['/api/q/0/work', '/api/q/0/fail'])
+      await send({ headers: { 'Discard-Response': 'yes' } }, path);
+    await gateway.close();
+    expect(caller.errors).toMatchObject([
+      { code: 'REMOTE', status: 503, message: expect.stringContaining('too busy') },
+    ]);
+  });
 });
 
 describe('single responses', () => {
@@ -194,6 +207,19 @@ describe('authorize', () => {
     expect((await as('bug')).json()).toEqual({ status: 500, errorDescription: 'internal error' });
     expect(caller.errors).toMatchObject([{ message: 'secret' }]);
   });
+
+  test('a client cannot use Connection to remove what the hook has set or checked', async () => {
+    const { send } = await openGateway(server, echo, {
+      authorize({ headers }) {
+        headers['x-user'] = 'ann';
+        return headers['x-shop'] === 'mine';
+      },
+    });
+    const naming = (connection, more = {}) => send({ headers: { connection, 'x-shop': 'mine', ...more } });
+    for (const more of [{}, { 'x-user': 'ann' }, { 'x-user': 'root' }])
+      expect((await naming('X-User', more)).json().header['X-User']).toEqual(['ann']);
+    expect((await naming('X-Shop')).status).toBe(403);
+  });
 });
 
 describe('CORS', () => {
@@ -227,9 +253,27 @@ describe('CORS', () => {
     });
     expect(granted(await send(preflight('https://other.example')))).toEqual([]);
   });
+
+  test('a page can read the 503 of a gateway that is closing', async () => {
+    const { send, gateway } = await openGateway(server, echo, { cors: { origins: [origin] } });
+    await gateway.close();
+    expect((await send(preflight(origin))).status).toBe(204);
+    expect(await send({ headers: { Origin: origin } })).toMatchObject({
+      status: 503,
+      headers: { 'access-control-allow-origin': origin },
+    });
+  });
 });
 
 describe('in Express', () => {
+  test('a client cannot use Connection to remove a header that middleware has set', async () => {
+    const { caller } = await openPair(server, echo);
+    const logIn = (request, _response, next) => ((request.headers['x-user'] = 'ann'), next());
+    const { url } = await listen(express().use(logIn, createGateway(caller)));
+    const answer = await send(url, '/api/q/0', { headers: { connection: 'X-User' } });
+    expect(answer.json().header['X-User']).toEqual(['ann']);
+  });
+
   async function mount(arrange, options?) {
     const { caller } = await openPair(server, echo);
     const app = express();

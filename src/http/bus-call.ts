@@ -1,6 +1,7 @@
 import { READY } from '../async/promises.js';
 import type { Bus } from '../bus/bus.js';
-import type { Result } from '../bus/result.js';
+import { describeErrorResponse } from '../bus/responses.js';
+import type { Response, Result } from '../bus/result.js';
 import type { RequestInput } from '../codec/request.js';
 import { BusError, StatusError } from '../errors.js';
 import type { CallOptions } from '../transport/call-options.js';
@@ -23,6 +24,12 @@ export async function startCall(
       : error;
   }
   return { result };
+}
+
+/** For a response of 400 or above. */
+export function errorOfResponse({ statusCode, contentType, data }: Response): BusError {
+  const description = describeErrorResponse({ kind: 'response', statusCode, contentType, data });
+  return new BusError('REMOTE', `the service answered ${statusCode}: ${description}`, { status: statusCode });
 }
 
 /** No larger body fits into a request, where it travels as base64. */

@@ -2,8 +2,8 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { METHODS } from '../codec/request.js';
 import { checkBoolean, checkKeys, invalid, show } from '../errors.js';
 
-/** Adds the CORS headers that are due. True if the request was a preflight, which it has answered. */
-export type Cors = (request: IncomingMessage, response: ServerResponse) => boolean;
+/** Adds the CORS headers that are due, and answers a preflight. */
+export type Cors = (request: IncomingMessage, response: ServerResponse) => void;
 
 const PREFLIGHT_CACHE_SECONDS = 600;
 
@@ -19,17 +19,16 @@ export function createCors(options: { origins: readonly string[]; credentials?: 
   return ({ method, headers }, response) => {
     const { origin } = headers;
     response.appendHeader('Vary', 'Origin');
-    if (origin === undefined || !(anyOrigin || allowed.has(origin))) return false;
+    if (origin === undefined || !(anyOrigin || allowed.has(origin))) return;
     response.setHeader('Access-Control-Allow-Origin', anyOrigin ? '*' : origin);
     if (credentials) response.setHeader('Access-Control-Allow-Credentials', 'true');
-    if (method !== 'OPTIONS' || headers['access-control-request-method'] === undefined) return false;
+    if (method !== 'OPTIONS' || headers['access-control-request-method'] === undefined) return;
     response.writeHead(204, {
       'Access-Control-Allow-Methods': METHODS.join(', '),
       'Access-Control-Allow-Headers': headers['access-control-request-headers'] ?? '',
       'Access-Control-Max-Age': PREFLIGHT_CACHE_SECONDS,
     });
     response.end();
-    return true;
   };
 }
 

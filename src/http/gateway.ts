@@ -8,10 +8,16 @@ import { METHODS, type Method } from '../codec/request.js';
 import { show, StatusError } from '../errors.js';
 import type { StopOptions } from '../service/service.js';
 import { readBody } from './body.js';
-import { largestBody, startCall } from './bus-call.js';
+import { errorOfResponse, largestBody, startCall } from './bus-call.js';
 import { failureMembers, failureOf } from './failure.js';
 import { negotiateFormat } from './formats.js';
-import { discardsResponse, endToEnd, headersOf, toHeaderRecord } from './headers.js';
+import {
+  deleteConnectionOptions,
+  discardsResponse,
+  headersOf,
+  toHeaderRecord,
+  withoutHopByHop,
+} from './headers.js';
 import { Listener, type Site, type Visit } from './listener.js';
 import { resolveGatewayOptions, type GatewayOptions, type GatewaySettings } from './options.js';
 import { checkResponse, JSON_TYPE, reply } from './reply.js';
@@ -67,12 +73,15 @@ class GatewaySite implements Site {
     return `${path}/`.startsWith(`${prefix}/`) ? { path: path.slice(prefix.length), search } : undefined;
   }
 
+  prepare({ request, response }: Visit): void {
+    response.setHeader('X-Content-Type-Options', 'nosniff');
+    this.#settings.cors?.(request, response);
+  }
+
   async serve(visit: Visit): Promise<void> {
     const { request, response } = visit;
     const route = this.routeOf(request);
     if (!route) throw new StatusError(404, `use ${this.#settings.prefix}/<queue>/<wsid>/<resource>`);
-    response.setHeader('X-Content-Type-Options', 'nosniff');
-    if (this.#settings.cors?.(request, response)) return;
 
     const { path, search } = route;
     if (path === '/check') {
@@ -106,6 +115,8 @@ class GatewaySite implements Site {
 
   async #authorize({ request, response }: Visit, target: GatewayTarget | undefined): Promise<void> {
     const { authorize } = this.#settings;
+    // Not after the hook: a client could then remove a header that it has set or checked.
+    deleteConnectionOptions(request);
     if ((await authorize(request, target, response)) !== true) throw new StatusError(403, 'forbidden');
   }
 
@@ -113,7 +124,7 @@ class GatewaySite implements Site {
     const { request, response, signal } = visit;
     const { timeout, discardTimeout, idleTimeout } = this.#settings;
     const body = await readBody(request, largestBody(this.#context.transport.maxPayload), signal);
-    const headers = endToEnd(headersOf(request));
+    const headers = withoutHopByHop(headersOf(request));
     const discard = discardsResponse(headers);
     const { result } = await startCall(
       this.#bus,
@@ -139,8 +150,9 @@ function checkMethod({ request, response }: Visit, allowed: readonly Method[]): 
   throw new StatusError(405, `the method must be one of ${allowed.join(', ')}`);
 }
 
-/** A stream that nobody read would stop its handler after one window. */
+/** Rejects if the call fails. A stream that nobody read would stop its handler after one window. */
 async function readToEnd(result: Promise<Result>): Promise<void> {
-  const { sections } = await result;
-  if (sections) await forEachElement(sections, ignore);
+  const { response, sections } = await result;
+  if (sections) return forEachElement(sections, ignore);
+  if (response.statusCode >= 400) throw errorOfResponse(response);
 }

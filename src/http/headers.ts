@@ -19,11 +19,28 @@ const HOP_BY_HOP = new Set([
 
 /** Drops the headers that concern one connection only, those that `Connection` names, and `others`. */
 export function endToEnd(headers: readonly Header[], others: readonly string[] = []): Header[] {
-  const named = valuesOf(headers, 'connection').flatMap((value) => value.toLowerCase().split(/\s*,\s*/));
+  return withoutHopByHop(headers, [...namedByConnection(headers), ...others]);
+}
+
+/** Like `endToEnd`, but pays no heed to what `Connection` names. */
+export function withoutHopByHop(headers: readonly Header[], others: readonly string[] = []): Header[] {
   return headers.filter(([name]) => {
     const lower = name.toLowerCase();
-    return !HOP_BY_HOP.has(lower) && !named.includes(lower) && !others.includes(lower);
+    return !HOP_BY_HOP.has(lower) && !others.includes(lower);
   });
+}
+
+/** Deletes the headers that the client has sent and named in `Connection`. What middleware has set stays. */
+export function deleteConnectionOptions(request: IncomingMessage): void {
+  const headers = headersOf(request);
+  for (const name of namedByConnection(headers)) {
+    const sent = Object.hasOwn(request.headersDistinct, name) ? request.headersDistinct[name] : undefined;
+    if (valuesOf(headers, name).every((value) => sent?.includes(value))) delete request.headers[name];
+  }
+}
+
+function namedByConnection(headers: readonly Header[]): string[] {
+  return valuesOf(headers, 'connection').flatMap((value) => value.toLowerCase().split(/\s*,\s*/));
 }
 
 export function valuesOf(headers: readonly Header[], lowerName: string): string[] {

@@ -17,6 +17,8 @@ export interface Visit {
 
 export interface Site {
   readonly stallTimeout: number;
+  /** Sets the headers that every answer has, also during a shutdown. May end the answer. */
+  prepare?(visit: Visit): void;
   /** May go on after it has ended the answer; a shutdown waits for that too. */
   serve(visit: Visit): Promise<void>;
   /** Answers for what `serve` threw before the first byte. */
@@ -48,8 +50,7 @@ export class Listener {
     this.#visits.add(entry);
     const over = this.#watch(request.socket, response, entry.abort);
     try {
-      if (this.#closing) throw shuttingDown();
-      await this.#site.serve({ request, response, signal });
+      await this.#serve({ request, response, signal });
     } catch (error) {
       if (!response.headersSent && !request.socket.destroyed) this.#refuse(response, error);
       else if (!response.writableEnded) response.destroy();
@@ -66,6 +67,13 @@ export class Listener {
     for (const { abort } of this.#visits.list()) abort.abort(shuttingDown());
     await waitUntil(performance.now() + LAST_WORDS_MS, this.#visits.emptied());
     for (const { response } of this.#visits.list()) response.destroy();
+  }
+
+  async #serve(visit: Visit): Promise<void> {
+    this.#site.prepare?.(visit);
+    if (visit.response.writableEnded) return;
+    if (this.#closing) throw shuttingDown();
+    await this.#site.serve(visit);
   }
 
   #refuse(response: ServerResponse, error: unknown): void {
