@@ -4,9 +4,10 @@ import { Arrivals } from '../src/postman/arrivals.js';
 import { createPostman } from '../src/postman/index.js';
 import { codec, deadBackend, hasRabbitMq, openBackend, openPostman, openProbe } from './support/postman.js';
 import { sharedBroker, skipTime, uniqueName } from './support/postman.js';
-import { range } from './support/streams.js';
+import { event, range } from './support/streams.js';
 
 const V1 = { version: 1 };
+const FULL = { exclusive: true, maxLength: 0, overflow: 'reject-publish' };
 const poll = (read) => expect.poll(read, { timeout: 20_000 });
 
 /** A backend that answers when the test takes a response from `held` and ends it. */
@@ -226,6 +227,38 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
       expect((await other.next()).content).toEqual(probe.encode({ responseQueue: '' }));
     });
 
+    test('an answer that the broker refuses is reported, and the backend is not asked again', async () => {
+      const backend = await openBackend();
+      const { callee, probe } = await serving(backend.url);
+      const { queue: responseQueue } = await probe.channel.assertQueue('', FULL);
+      probe.request(callee.queue, { responseQueue }, V1);
+      await poll(() => callee.errors.length).toBeGreaterThan(0);
+      expect(callee.errors).toMatchObject([{ message: expect.stringContaining('refused the answer') }]);
+      probe.request(callee.queue, {}, V1);
+      expect([(await probe.response()).text, backend.seen.length]).toEqual(['hello', 2]);
+    });
+
+    test('a request that the broker refuses fails at once, also if it is discarded', async () => {
+      const [caller, probe] = [await openPostman(broker), await openProbe(broker)];
+      await probe.channel.assertQueue('postman.req.full', FULL);
+      for (const headers of [{}, { 'Discard-Response': 'yes' }]) {
+        const answer = await caller.send('/full', { headers });
+        expect([answer.status, answer.json().code]).toEqual([400, 'unexpected']);
+      }
+    });
+
+    test('the response to a discarded request may be of any size', async () => {
+      const finished = event();
+      const backend = await openBackend((_request, response) => {
+        response.on('close', () => finished.resolve(response.writableFinished)).end(Buffer.alloc(16 << 20));
+      });
+      const { callee, probe } = await serving(backend.url, { maxBodyBytes: 100 });
+      probe.request(callee.queue, { responseQueue: '' });
+      await finished;
+      await callee.close();
+      expect(callee.errors).toEqual([]);
+    });
+
     test('a request queue that is deleted is declared again', async () => {
       const callee = await openPostman(broker, { forward: (await openBackend()).url });
       await (await openProbe(broker)).channel.deleteQueue(callee.queue);
@@ -244,10 +277,13 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
     test('both roles outlive a restart of the broker, and a call made meanwhile waits for it', async () => {
       const forward = (await openBackend()).url;
       const { service, send, errors } = await openPostman(broker, { forward, timeout: 100_000 });
+      const leaving = await openPostman(broker, { forward });
       let meanwhile;
       await broker.restart(async () => {
         await poll(() => errors[0]).toMatchObject({ code: 'CLOSED' });
         await expect(createPostman({ url: broker.url, service })).rejects.toMatchObject({ code: 'CLOSED' });
+        await poll(() => leaving.errors.length).toBeGreaterThan(0);
+        await leaving.close();
         meanwhile = send(`/${service}`);
       });
       expect((await meanwhile).text).toBe('hello');

@@ -1,5 +1,6 @@
 import { once } from 'node:events';
-import { cpSync, mkdirSync, mkdtempSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
+import { cpSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
+import { createServer as createSecureServer } from 'node:https';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
@@ -8,11 +9,17 @@ import { createPostman } from '../src/postman/index.js';
 import { runIbus, startIbus, startProcess } from './support/cli.js';
 import { openPair, sharedServer } from './support/harness.js';
 import { send } from './support/http.js';
-import { hasRabbitMq, openBackend, openPostman, sharedBroker, uniqueName } from './support/postman.js';
-import { aborted, counting, event, hex, streaming } from './support/streams.js';
+import { codec, hasRabbitMq, openBackend, openPostman, openProbe } from './support/postman.js';
+import { sharedBroker, uniqueName } from './support/postman.js';
+import { aborted, counting, event, hex, range, streaming } from './support/streams.js';
 
 /** Refused before it is dialled. */
 const UNUSED_BROKER = 'amqp://127.0.0.1:1';
+
+const DISCARD = { headers: { 'Discard-Response': 'yes' } };
+
+/** A handler gets through these rows only if the bridge is reading them. */
+const severalWindows = () => range(5000).map(() => 'x'.repeat(1000));
 
 const echo = (_ctx, sender, request) =>
   sender.sendJson({ ...request, wsid: String(request.wsid), body: hex(request.body) }, 201);
@@ -127,6 +134,50 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
       await aborted(await signal);
     });
 
+    test('lets a discarded stream run past the size limit', async () => {
+      const finished = event();
+      const rows = streaming(severalWindows);
+      const { send, bridge } = await expose(
+        async (ctx, ...rest) => {
+          await rows(ctx, ...rest).finally(() => finished.resolve(ctx.signal.aborted));
+        },
+        { maxBodyBytes: 1000 },
+      );
+      expect((await send('/', DISCARD)).status).toBe(201);
+      expect(await finished).toBe(false);
+      await bridge.close();
+      expect(bridge.errors).toEqual([]);
+    });
+
+    test('gives a discarded stream that a stop cuts short to another instance', async () => {
+      const started = event();
+      const { send, bridge } = await expose(
+        streaming(async function* (ctx) {
+          yield* severalWindows();
+          started.resolve();
+          await aborted(ctx.signal);
+        }),
+      );
+      await send('/r', DISCARD);
+      await started;
+      const other = await (await openProbe(broker)).consume(bridge.queue);
+      await bridge.close({ graceMs: 0 });
+      expect(codec.decodeRequest((await other.next()).content).endpoint).toBe('/r');
+    });
+
+    test.each(['response', 'stream'])('reports a discarded %s that is a failure', async (kind) => {
+      const fail = () => {
+        throw new StatusError(409, 'clash');
+      };
+      const { send, bridge } = await expose(
+        kind === 'stream' ? streaming(() => ({ [Symbol.iterator]: fail })) : fail,
+      );
+      await send('/', DISCARD);
+      await expect
+        .poll(() => bridge.errors, { timeout: 20_000 })
+        .toMatchObject([{ message: expect.stringMatching(/dropped a request.*(409|clash)/) }]);
+    });
+
     test('counts as down while nobody serves it', async () => {
       const { send, service } = await expose(echo);
       await service.stop();
@@ -174,17 +225,9 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
   });
 
   describe('ibus postman', () => {
-    async function startSidecar(service, ...flags) {
-      const ibus = startIbus([
-        'postman',
-        '--amqp',
-        broker.url,
-        '--service',
-        service,
-        '--listen',
-        '0',
-        ...flags,
-      ]);
+    async function startSidecar(service, flags, env?) {
+      const common = ['--amqp', broker.url, '--service', service, '--listen', '0'];
+      const ibus = startIbus(['postman', ...common, ...flags], { env });
       const [url] = await ibus.printed(/http:\/\/127\.0\.0\.1:\d+(?=\n)/);
       return { ...ibus, send: (path, request?) => send(url, `/${service}${path}`, request) };
     }
@@ -200,7 +243,7 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
         });
         response.end(body);
       });
-      const { send, child, exited } = await startSidecar(uniqueName(), '--forward', backend.url);
+      const { send, child, exited } = await startSidecar(uniqueName(), ['--forward', backend.url]);
       expect((await send('/', { method: 'HEAD' })).headers['content-length']).toBe('2');
       const request = { method: 'PUT', headers: { 'X-At': '10:20:30' }, body: Buffer.of(0, 255) };
       const answer = send('/a%2Fb?x=1&y=%20', request);
@@ -216,9 +259,33 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
       expect(await exited).toMatchObject({ code: 0, stderr: '' });
     });
 
+    test('--forward reaches an https backend, but only one whose certificate is trusted', async () => {
+      const [cert, key] = ['cert', 'key'].map((name) => `test/fixtures/tls/${name}.pem`);
+      const hosts = [];
+      const backend = createSecureServer(
+        { cert: readFileSync(cert), key: readFileSync(key) },
+        (request, response) => {
+          hosts.push(request.headers.host);
+          request.pipe(response);
+        },
+      );
+      await once(backend.listen(0, '127.0.0.1'), 'listening');
+      onTestFinished(() => void backend.close());
+      const host = `127.0.0.1:${backend.address().port}`;
+      const flags = ['--forward', `https://${host}`];
+      const request = { method: 'POST', headers: { Host: 'other.example' }, body: Buffer.of(0, 255) };
+
+      const wary = await startSidecar(uniqueName(), flags);
+      expect((await wary.send('/', request)).status).toBe(503);
+      await wary.printed(/SELF_SIGNED/, 'stderr');
+      const trusting = await startSidecar(uniqueName(), flags, { NODE_EXTRA_CA_CERTS: cert });
+      expect(await trusting.send('/', request)).toMatchObject({ status: 200, bytes: request.body });
+      expect(hosts).toEqual([host]);
+    });
+
     test('a request outlives the instance that took it', async () => {
       const [service, silent] = [uniqueName(), await openBackend(() => {})];
-      const doomed = await startSidecar(service, '--forward', silent.url);
+      const doomed = await startSidecar(service, ['--forward', silent.url]);
       const answer = (await openPostman(broker)).send(`/${service}`);
       await once(silent, 'request');
       await openPostman(broker, { service, forward: (await openBackend()).url });
@@ -228,13 +295,20 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
 
     test.each([['q'], ['q=4']])('--queue %s serves every partition', async (queue) => {
       await openPair(server, echo);
-      const { send } = await startSidecar(uniqueName(), '--queue', queue, '-s', server.url, '--wait', '10s');
+      const { send } = await startSidecar(uniqueName(), [
+        '--queue',
+        queue,
+        '-s',
+        server.url,
+        '--wait',
+        '10s',
+      ]);
       expect((await send('/r', { headers: { 'Ibus-Wsid': 7 } })).json().partitionNumber).toBe(3);
     });
 
     test('--queue without a known count serves only WSID 0, and says so', async () => {
       await openPair(server, echo, { serve: { discovery: false } });
-      const { send, printed } = await startSidecar(uniqueName(), '--queue', 'q', '-s', server.url);
+      const { send, printed } = await startSidecar(uniqueName(), ['--queue', 'q', '-s', server.url]);
       await printed(/pass --queue q=<count>/, 'stderr');
       expect((await send('/r')).status).toBe(201);
       expect((await send('/r', { headers: { 'Ibus-Wsid': 7 } })).text).toContain('partition count');

@@ -145,7 +145,9 @@ export class Caller {
     const headers = retry === 0 ? { version: VERSION } : { version: VERSION, retry };
     for (const queue of requestQueues(service)) {
       const ttl = discard ? Infinity : deadline - performance.now();
-      if (!(await session.publish(queue, content, { headers, correlationId: id, ttl }))) continue;
+      const receipt = await session.publish(queue, content, { headers, correlationId: id, ttl });
+      if (receipt === 'no queue') continue;
+      if (receipt === 'refused') throw new Error(`the queue ${queue} refused it`);
       if (discard) call.end({ id: '', status: 201, headers: [], body: NO_BYTES });
       return;
     }

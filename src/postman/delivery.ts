@@ -46,6 +46,8 @@ export class Delivery {
   readonly #message: ConsumeMessage;
   readonly #headers: Record<string, unknown>;
   readonly #request: Decoded<RequestMessage>;
+  /** Whether the caller wants no answer. */
+  readonly #discard: boolean;
   readonly #abort = new AbortController();
   /** Set if a Go caller waits: the earliest moment at which its clock can have started. */
   readonly #goStart: number | undefined;
@@ -58,8 +60,9 @@ export class Delivery {
     this.#message = message;
     this.#headers = message.properties.headers ?? {};
     this.#request = host.codec.decodeRequest(message.content);
+    this.#discard = this.#request.responseQueue === '';
     // Go writes no version, and the spec demands one.
-    if (this.#headers.version === undefined && this.#request.responseQueue !== '') {
+    if (this.#headers.version === undefined && !this.#discard) {
       this.#goStart = source.earliest - countOf(this.#headers.age_ms);
       this.#expiry = this.#goStart + GO_WORK_MS;
     } else {
@@ -95,7 +98,8 @@ export class Delivery {
     try {
       const response = await this.#callBackend(request);
       checkStatus(response.status);
-      await this.#answer(response);
+      if (!this.#discard) await this.#answer(response);
+      else if (response.status >= 400) throw new StatusError(502, `the service answered ${response.status}`);
     } catch (error) {
       if (!(error instanceof BusError && error.code === 'NO_RESPONDERS')) throw error;
       if (await this.#requeue('unhealthy_count', UNHEALTHY_PAUSE_MS)) return;
@@ -127,13 +131,13 @@ export class Delivery {
     const alarm = new Alarm(() => this.abort(new StatusError(504, 'the service did not answer in time')));
     alarm.set(now + timeout);
     try {
-      return await this.#host.backend(request, { signal, timeout });
+      return await this.#host.backend(request, { signal, timeout, discard: this.#discard });
     } finally {
       alarm.clear();
     }
   }
 
-  /** Puts a copy back with `counter` raised. False if that has reached its bound, or the queue is gone. */
+  /** Puts a copy back with `counter` raised. False if that has reached its bound, or the queue takes none. */
   async #requeue(counter: 'retry' | 'unhealthy_count', pauseMs: number): Promise<boolean> {
     const { session, queue } = this.#source;
     const { content, properties } = this.#message;
@@ -145,14 +149,15 @@ export class Delivery {
     const headers = { ...this.#headers, [counter]: count + 1 };
     if (this.#goStart !== undefined) headers.age_ms = Math.ceil(now - this.#goStart);
     const correlationId = properties.correlationId as string | undefined;
-    return session.publish(queue, content, { headers, correlationId, ttl: this.#expiry - now });
+    const envelope = { headers, correlationId, ttl: this.#expiry - now };
+    return (await session.publish(queue, content, envelope)) === 'queued';
   }
 
   async #answerFailure(error: unknown): Promise<void> {
     if (this.#source.session.lost) throw error;
     const { report } = this.#host.settings;
     const failure = failureOf(error, report);
-    if (this.#request.responseQueue === '') {
+    if (this.#discard) {
       // Nobody has been told, so another instance must take a request that a shutdown cut short.
       if (this.#abort.signal.aborted && failure.status === 503) return this.#giveBack();
       return report(new BusError('REMOTE', `dropped a request with no one to answer: ${messageOf(error)}`));
@@ -164,14 +169,16 @@ export class Delivery {
 
   async #giveBack(): Promise<void> {
     const { session, queue } = this.#source;
-    if (await session.publish(queue, this.#message.content, { headers: this.#headers })) return;
+    const receipt = await session.publish(queue, this.#message.content, { headers: this.#headers });
+    if (receipt === 'queued') return;
+    // Left unacknowledged, the request itself goes back, which a full queue allows.
+    if (receipt === 'refused') throw new Error(`the queue ${queue} is full`);
     this.#host.settings.report(new BusError('CLOSED', 'dropped a request: the last instance has stopped'));
   }
 
   async #answer({ status, headers, body }: HttpResponse, extra: object = {}): Promise<void> {
     const { settings, codec } = this.#host;
     const { id, responseQueue, service } = this.#request;
-    if (responseQueue === '') return;
     if (Buffer.byteLength(responseQueue) > MAX_QUEUE_NAME_BYTES) {
       return settings.report(malformed(`cannot answer to ${show(responseQueue)}, which is no queue name`));
     }
@@ -181,6 +188,9 @@ export class Delivery {
     }
     const lines = toHeaderLines(this.#goStart === undefined ? headers : headersForGoCaller(headers));
     const content = codec.encodeResponse({ requestId: id, statusCode: status, headers: lines, body });
-    await this.#source.session.publish(responseQueue, content, { headers: { version: VERSION, ...extra } });
+    const envelope = { headers: { version: VERSION, ...extra } };
+    if ((await this.#source.session.publish(responseQueue, content, envelope)) !== 'refused') return;
+    // Giving the request back would run it again and again for as long as that queue is full.
+    settings.report(new BusError('DATA_LOSS', `${show(responseQueue)} refused the answer to ${show(id)}`));
   }
 }

@@ -1,6 +1,8 @@
 import { Buffer } from 'node:buffer';
+import { ignore } from '../async/promises.js';
 import { internalsOf } from '../bus/internals.js';
 import { queueNamed } from '../bus/options.js';
+import { NO_BYTES } from '../codec/bytes.js';
 import { METHODS } from '../codec/request.js';
 import { BusError, checkFunction, checkKeys, StatusError } from '../errors.js';
 import { startCall } from '../http/bus-call.js';
@@ -27,7 +29,7 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
   queueNamed(queues, queue);
   checkFunction(wsid, 'expose.wsid');
 
-  return async ({ method, endpoint, headers, body }, terms) => {
+  return async ({ method, endpoint, headers, body }, { discard, ...terms }) => {
     if (!isMethod(method)) throw new StatusError(405, `the method must be one of ${METHODS.join(', ')}`);
     const { path, search } = splitUrl(endpoint);
     const resource = percentDecode(path.slice(1));
@@ -36,6 +38,10 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
 
     const { result } = await startCall(bus, { ...head, queueId: queue, wsid: wsid(head), body }, terms);
     const { response, sections } = await result;
+    if (discard) {
+      if (sections) await forEachElement(sections, ignore);
+      return { status: response?.statusCode ?? 200, headers: [], body: NO_BYTES };
+    }
     if (sections) return gatherStream(sections, settings);
     checkResponse(response);
     const { statusCode: status, contentType, data } = response;
@@ -43,7 +49,7 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
     return {
       status,
       headers: contentType === '' ? [] : [['Content-Type', contentType]],
-      body: hasBody(status) ? data : data.subarray(0, 0),
+      body: hasBody(status) ? data : NO_BYTES,
     };
   };
 }

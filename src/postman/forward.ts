@@ -1,5 +1,7 @@
 import { request as httpRequest, type IncomingMessage } from 'node:http';
 import { request as httpsRequest } from 'node:https';
+import { finished } from 'node:stream/promises';
+import { NO_BYTES } from '../codec/bytes.js';
 import { BusError, invalid, messageOf, StatusError } from '../errors.js';
 import { collect } from '../http/body.js';
 import { endToEnd, headersOf } from '../http/headers.js';
@@ -14,12 +16,15 @@ export function forwardTo(address: string, maxBodyBytes: number): Backend {
   }
   const basePath = base.pathname.replace(/\/$/, '');
 
-  return async (request, { signal }) => {
+  return async (request, { signal, discard }) => {
     if (basePath !== '' && climbs(request.endpoint))
       throw new StatusError(400, 'the path must not contain ".."');
     try {
       const response = await send(base, basePath + request.endpoint, request, signal);
-      const body = await collect(response, maxBodyBytes, signal).finally(() => response.destroy());
+      const reading = discard
+        ? finished(response.resume(), { signal }).then(() => NO_BYTES)
+        : collect(response, maxBodyBytes, signal);
+      const body = await reading.finally(() => response.destroy());
       if (!body) throw responseTooLarge(maxBodyBytes);
       return { status: response.statusCode ?? 0, headers: endToEnd(headersOf(response)), body };
     } catch (error) {

@@ -16,10 +16,13 @@ export interface HttpResponse {
   readonly body: Uint8Array;
 }
 
-/** Answers the requests for a service. `NO_RESPONDERS` means that it is down and got none of the request. */
+/**
+ * Answers the requests for a service. `NO_RESPONDERS` means that it is down and got none of the request.
+ * With `discard`, it reads the answer to its end, whatever its size, and keeps none of the body.
+ */
 export type Backend = (
   request: HttpRequest,
-  terms: { readonly signal: AbortSignal; readonly timeout: number },
+  terms: { readonly signal: AbortSignal; readonly timeout: number; readonly discard: boolean },
 ) => Promise<HttpResponse>;
 
 export const VERSION = 1;

@@ -10,6 +10,12 @@ const HEARTBEAT_SECONDS = '10';
 const PRECONDITION_FAILED = 406;
 const MAX_EXPIRATION_MS = 2 ** 31 - 1;
 
+/** How amqplib tells a negative confirmation from a channel that has closed. */
+const NACKED = 'message nacked';
+
+/** A queue refuses a message if it is full and set to `reject-publish`. */
+export type Receipt = 'queued' | 'no queue' | 'refused';
+
 export interface Envelope {
   readonly headers: Record<string, unknown>;
   readonly correlationId?: string;
@@ -67,8 +73,8 @@ export class Session {
     return (await this.channel.consume(queue, onMessage, options)).consumerTag;
   }
 
-  /** Resolves once the broker has the message, or to false if there is no such queue. */
-  publish(queue: string, content: Buffer, { ttl = Infinity, ...envelope }: Envelope): Promise<boolean> {
+  /** Resolves once the broker has decided on the message. Rejects if the session ends first. */
+  publish(queue: string, content: Buffer, { ttl = Infinity, ...envelope }: Envelope): Promise<Receipt> {
     const messageId = String(++this.#published);
     const options: Options.Publish = {
       ...envelope,
@@ -80,9 +86,11 @@ export class Session {
     };
     return new Promise((resolve, reject) => {
       // The broker returns a message before it confirms it.
-      this.channel.sendToQueue(queue, content, options, (error: Error | null) =>
-        error ? reject(error) : resolve(!this.#returned.delete(messageId)),
-      );
+      this.channel.sendToQueue(queue, content, options, (error: Error | null) => {
+        if (!error) resolve(this.#returned.delete(messageId) ? 'no queue' : 'queued');
+        else if (error.message === NACKED) resolve('refused');
+        else reject(error);
+      });
     });
   }
 
