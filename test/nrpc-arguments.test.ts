@@ -91,6 +91,7 @@ describe('arguments', () => {
     [{}, { maxWaitMs: NaN }, /maxWaitMs/],
     [{}, { encodings: [] }, /encodings/],
     [{}, { encodings: 'json' }, /encodings/],
+    [{}, { encodings: null }, /encodings/],
     [{}, { queueGroup: 'a b' }, /queueGroup/],
     [{}, { params: { dock: 'd' } }, /"dock"/],
   ])('a server with %j and %j is refused', async ([methods, options, text]) => {

@@ -59,7 +59,8 @@ export async function serveNrpc<S extends DescService, const L extends StreamedL
   const subject = subscriptionOf(definition.prefix, params);
   if (!isSubjectPattern(subject)) throw invalid(`the subject ${show(subject)} is too long`);
   const queue = resolveQueueGroup(options.queueGroup, '') || undefined;
-  if (!Array.isArray(options.encodings ?? []) || encodings.length === 0)
+  const isList: boolean = Array.isArray(encodings);
+  if (!isList || encodings.length === 0)
     throw invalid('encodings must be an array of at least one of "protobuf" and "json"');
 
   const origins = [...new Set(encodings)].map((each) => ({
