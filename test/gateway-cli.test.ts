@@ -38,12 +38,12 @@ test('it serves on loopback, and at SIGTERM finishes its streams and exits with 
   expect(await exited).toMatchObject({ code: 0, stderr: '' });
 });
 
-test('a stream that outlasts --grace ends with an error record', async () => {
+test.each(['50ms', '0s'])('a stream that outlasts --grace %s ends with an error record', async (grace) => {
   await openPair(
     server,
     twoRows((ctx) => aborted(ctx.signal)),
   );
-  const { url, child, exited } = await startGateway('--grace', '50ms');
+  const { url, child, exited } = await startGateway('--grace', grace);
   const response = await open(url, '/api/q/7/r');
   child.kill('SIGINT');
   expect((await read(response)).json()).toMatchObject({ sections: [{ elements: [1] }], status: 503 });

@@ -4,15 +4,17 @@ import type { Bus } from '../bus/bus.js';
 import { METADATA } from '../bus/serve.js';
 import { NO_BYTES } from '../codec/bytes.js';
 import type { Wire } from '../codec/packet.js';
-import { BusError, invalid, isRecord, malformed, messageOf } from '../errors.js';
+import { BusError, invalid, isRecord, malformed, messageOf, show } from '../errors.js';
 import { readJsonReply } from '../service/json-api.js';
 import { checkName } from '../service/names.js';
 import { DEFAULT_API_PREFIX } from '../service/service-instance.js';
 import { resolveCallOptions } from '../transport/call-options.js';
 import type { Message } from '../transport/connection.js';
 import { gather } from '../transport/gather.js';
+import { isLiteralSubject } from '../transport/subjects.js';
 import type { Invocation } from './command.js';
-import { parseDuration } from './flags.js';
+import { withBus, type CONNECTION_FLAGS } from './connection.js';
+import { parseTimeout, type FlagValues } from './flags.js';
 
 export const DISCOVERY_FLAGS = {
   wait: { type: 'string', value: 'time', help: 'how long services get to answer discovery; default 1s' },
@@ -38,9 +40,32 @@ export interface Share {
 
 export type Range = readonly [first: number, last: number];
 
+/** Throws `INVALID_ARGUMENT`, so a command calls it before it dials. */
+export function discoverySettings(flags: FlagValues<typeof DISCOVERY_FLAGS>): {
+  prefix: string;
+  timeout: number;
+} {
+  const { 'api-prefix': prefix = DEFAULT_API_PREFIX, wait = '1s' } = flags;
+  if (!isLiteralSubject(prefix))
+    throw invalid(`--api-prefix must be a subject without wildcards, not ${show(prefix)}`);
+  const timeout = parseTimeout(wait, '--wait');
+  if (timeout === Infinity) throw invalid('--wait must be a time such as 500ms');
+  return { prefix, timeout };
+}
+
+/** Checks the flags and the operands `[name] [id]`, connects, and runs `use`. */
+export function withDiscovery<T>(
+  invocation: Discovering & Invocation<typeof CONNECTION_FLAGS>,
+  use: (bus: Bus) => Promise<T>,
+): Promise<T> {
+  discoverySettings(invocation.flags);
+  for (const token of invocation.operands) checkName(token, 'a service name or id');
+  return withBus(invocation, { queues: {} }, use);
+}
+
 /** The replies of all instances, or of those that the operands `[name] [id]` select, by name and id. */
 export async function discover(bus: Bus, invocation: Discovering, verb: Verb): Promise<Report[]> {
-  const address = invocation.operands.map((token) => checkName(token, 'a service name or id'));
+  const address = invocation.operands;
   const reports: Report[] = [];
   await ask(bus, invocation, [verb, ...address], (subject, message) => {
     try {
@@ -106,9 +131,8 @@ async function ask(
   tokens: string[],
   take: (subject: string, message: Message) => boolean,
 ): Promise<void> {
-  const subject = [flags['api-prefix'] ?? DEFAULT_API_PREFIX, ...tokens].join('.');
-  const timeout = parseDuration(flags.wait ?? '1s', '--wait');
-  if (timeout === Infinity) throw invalid('--wait must be a time such as 500ms');
+  const { prefix, timeout } = discoverySettings(flags);
+  const subject = [prefix, ...tokens].join('.');
   const request = { subject, data: NO_BYTES, wanted: 1, accept: (reply: Message) => take(subject, reply) };
   try {
     await gather(internalsOf(bus).context.transport, request, resolveCallOptions({ timeout, signal }));

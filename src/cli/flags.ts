@@ -59,17 +59,29 @@ export function parseInteger(text: string, what: string, min: number, max?: numb
 const UNIT_MS: Readonly<Record<string, number>> = { ms: 1, s: 1000, m: 60_000, h: 3_600_000 };
 
 /** Milliseconds. A bare number is refused, as tools disagree on its unit. */
-export function parseDuration(text: string, what: string): number {
+export function parseTime(text: string, what: string): number {
   if (text === 'none') return Infinity;
   const [, amount, unit = ''] = /^(\d*\.?\d+)(ms|s|m|h)$/.exec(text) ?? [];
   const milliseconds = Number(amount) * (UNIT_MS[unit] ?? NaN);
-  if (milliseconds > 0) return milliseconds;
+  if (milliseconds >= 0) return milliseconds;
   throw invalid(`${what} must be a time such as 500ms, 10s or 2m, not ${show(text)}`);
+}
+
+/** Like `parseTime`, for a time in which something has to happen. */
+export function parseTimeout(text: string, what: string): number {
+  const milliseconds = parseTime(text, what);
+  if (milliseconds > 0) return milliseconds;
+  throw invalid(`${what} must be more than 0`);
+}
+
+export function optionalTimeout(text: string | undefined, what: string): number | undefined {
+  return text === undefined ? undefined : parseTimeout(text, what);
 }
 
 /** Splits `name=value` at the first separator. */
 export function parsePair(text: string, what: string, separator = '='): [name: string, value: string] {
   const at = text.indexOf(separator);
-  if (at < 1) throw invalid(`${what} must look like name${separator}value, not ${show(text)}`);
+  if (at < 0 || text.slice(0, at).trim() === '')
+    throw invalid(`${what} must look like name${separator}value, not ${show(text)}`);
   return [text.slice(0, at), text.slice(at + 1)];
 }

@@ -51,8 +51,10 @@ export async function readRequest({
     method: (flags.method?.toUpperCase() ?? ((body ?? path) === undefined ? 'GET' : 'POST')) as Method,
     header: grouped(headers.map(([name, value]) => [name.trim(), value.trim()])),
     query: grouped(pairs('query')),
-    attachments: Object.fromEntries(pairs('attachment')),
-    extra: Object.fromEntries(pairs('extra').map(([name, json]) => [name, parseExtra(name, json)])),
+    attachments: Object.fromEntries(unique(pairs('attachment'), '--attachment')),
+    extra: Object.fromEntries(
+      unique(pairs('extra'), '--extra').map(([name, json]) => [name, parseExtra(name, json)]),
+    ),
   };
   // Finds a bad flag before the user has typed a body, and before anything is dialled.
   encodeRequest(input);
@@ -66,6 +68,12 @@ function grouped(pairs: [string, string][]): Record<string, string[]> {
   const groups = new Map<string, string[]>();
   for (const [name, value] of pairs) groups.set(name, [...(groups.get(name) ?? []), value]);
   return Object.fromEntries(groups);
+}
+
+function unique(pairs: [string, string][], flag: string): [string, string][] {
+  for (const [name, values] of Object.entries(grouped(pairs)))
+    if (values.length > 1) throw invalid(`${flag} names ${show(name)} twice`);
+  return pairs;
 }
 
 function parseExtra(name: string, json: string): unknown {

@@ -6,11 +6,11 @@ import { resolvePostmanOptions, type PostmanOptions } from '../../postman/option
 import { createPostman } from '../../postman/postman.js';
 import { defineCommand, type Invocation } from '../command.js';
 import { CONNECTION_FLAGS, withBusOn, withConnection } from '../connection.js';
-import { discoverQueue, DISCOVERY_FLAGS } from '../discovery.js';
-import { parseInteger } from '../flags.js';
+import { discoverQueue, DISCOVERY_FLAGS, discoverySettings } from '../discovery.js';
+import { optionalTimeout, parseInteger } from '../flags.js';
 import { EXCHANGE_FLAGS, queueSettings } from '../queue-flags.js';
+import { SERVER_FLAGS, serverSettings, untilStopped } from '../serving.js';
 import { unlessAborted } from '../signals.js';
-import { optionalDuration, SERVER_FLAGS, untilStopped } from './gateway.js';
 
 const FLAGS = {
   amqp: { type: 'string', value: 'url', env: 'AMQP_URL', help: 'the RabbitMQ broker' },
@@ -48,14 +48,14 @@ export const postman = defineCommand({
     const { forward, queue } = flags;
     const options = readOptions(invocation);
     if ((forward === undefined) === (queue === undefined)) throw invalid('give either --forward or --queue');
-    const port = parseInteger(flags.listen ?? '8130', '--listen', 0, 65535);
-    const graceMs = optionalDuration(flags.grace, '--grace');
+    const { address, graceMs } = serverSettings(flags, flags.listen ?? '8130');
+    discoverySettings(flags);
 
     const serve: Serve = async (backend) => {
       const bridge = await unlessAborted(signal, createPostman({ ...options, ...backend }));
       let server;
       try {
-        server = await startServer(bridge.listener, { host: flags.host ?? '127.0.0.1', port });
+        server = await startServer(bridge.listener, address);
         await out.lines([`serving ${options.service}; listening on ${server.url}`]);
         await untilStopped(signal, backend.expose?.bus);
       } finally {
@@ -74,7 +74,7 @@ function readOptions({ flags, out }: Bridging): PostmanOptions {
   const options: PostmanOptions = {
     url,
     service,
-    timeout: optionalDuration(flags.timeout, '--timeout'),
+    timeout: optionalTimeout(flags.timeout, '--timeout'),
     prefetch: prefetch === undefined ? undefined : parseInteger(prefetch, '--prefetch', 1, 0xffff),
     maxBodyBytes: maxBody === undefined ? undefined : parseInteger(maxBody, '--max-body', 1),
     onError: (error) => out.warn(error),

@@ -1,17 +1,17 @@
 import { ignore } from '../../async/promises.js';
 import type { Result } from '../../bus/result.js';
-import { describeErrorResponse } from '../../bus/responses.js';
 import type { RequestInput } from '../../codec/request.js';
 import type { Wire } from '../../codec/packet.js';
 import { checkWire } from '../../codec/wire.js';
 import { BusError, invalid, show } from '../../errors.js';
+import { errorOfResponse } from '../../http/bus-call.js';
 import type { CallOptions } from '../../transport/call-options.js';
 import type { Connection } from '../../transport/connection.js';
 import { choosePrinter, type AnswerPrinter } from '../answer-printers.js';
 import { defineCommand, type Invocation } from '../command.js';
 import { CONNECTION_FLAGS, withBusOn, withConnection } from '../connection.js';
-import { discoverQueue, DISCOVERY_FLAGS } from '../discovery.js';
-import { JSON_FLAG, parseDuration, parseInteger } from '../flags.js';
+import { discoverQueue, DISCOVERY_FLAGS, discoverySettings } from '../discovery.js';
+import { JSON_FLAG, parseInteger, parseTimeout } from '../flags.js';
 import { EXCHANGE_FLAGS } from '../queue-flags.js';
 import { readRequest, REQUEST_FLAGS } from '../request-input.js';
 
@@ -45,6 +45,7 @@ export const request = defineCommand({
     if (flags.json && flags.raw) throw invalid('give --json or --raw, not both');
     const options = callOptions(invocation);
     const given = givenLayout(invocation);
+    discoverySettings(flags);
     const input = await readRequest(invocation);
 
     await withConnection(invocation, async (connection) => {
@@ -64,8 +65,8 @@ export const request = defineCommand({
 });
 
 function callOptions({ flags, signal }: Requesting): CallOptions {
-  const timeout = parseDuration(flags.timeout ?? 'none', '--timeout');
-  const idleTimeout = parseDuration(flags['idle-timeout'] ?? flags.timeout ?? '10s', '--idle-timeout');
+  const timeout = parseTimeout(flags.timeout ?? 'none', '--timeout');
+  const idleTimeout = parseTimeout(flags['idle-timeout'] ?? flags.timeout ?? '10s', '--idle-timeout');
   return { timeout, idleTimeout, signal };
 }
 
@@ -111,10 +112,8 @@ async function print(
 ): Promise<void> {
   if (response) {
     await printer.response(response);
-    const { statusCode, contentType, data } = response;
-    if (statusCode < 400) return;
-    const description = describeErrorResponse({ kind: 'response', statusCode, contentType, data });
-    throw new BusError('REMOTE', `the service answered ${statusCode}: ${description}`);
+    if (response.statusCode >= 400) throw errorOfResponse(response);
+    return;
   }
   let number = 0;
   try {

@@ -1,6 +1,6 @@
 import type { Bus } from '../../bus/bus.js';
 import { defineCommand, type Invocation } from '../command.js';
-import { CONNECTION_FLAGS, withBus } from '../connection.js';
+import { CONNECTION_FLAGS } from '../connection.js';
 import { coverageOf, formatRange, type Coverage } from '../coverage.js';
 import {
   discover,
@@ -9,6 +9,7 @@ import {
   noServices,
   shareOf,
   textOr,
+  withDiscovery,
   type Report,
 } from '../discovery.js';
 import { JSON_FLAG } from '../flags.js';
@@ -33,9 +34,7 @@ export const services = defineCommand({
   async run(invocation) {
     const { flags, operands, out } = invocation;
     const expected = parseQueues(flags.queue);
-    const { everyone, instances } = await withBus(invocation, { queues: {} }, (bus) =>
-      survey(bus, invocation),
-    );
+    const { everyone, instances } = await withDiscovery(invocation, (bus) => survey(bus, invocation));
 
     const listed = new Set(instances.map((each) => shareOf(each)?.queue));
     const queues = coverageOf(

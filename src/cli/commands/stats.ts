@@ -1,6 +1,14 @@
 import { defineCommand } from '../command.js';
-import { CONNECTION_FLAGS, withBus } from '../connection.js';
-import { discover, DISCOVERY_FLAGS, endpointsOf, noServices, textOr, type Report } from '../discovery.js';
+import { CONNECTION_FLAGS } from '../connection.js';
+import {
+  discover,
+  DISCOVERY_FLAGS,
+  endpointsOf,
+  noServices,
+  textOr,
+  withDiscovery,
+  type Report,
+} from '../discovery.js';
 import { JSON_FLAG } from '../flags.js';
 import { table } from '../table.js';
 
@@ -21,7 +29,7 @@ export const stats = defineCommand({
   examples: ['ibus stats', 'ibus stats orders --endpoints'],
   async run(invocation) {
     const { flags, out } = invocation;
-    const reports = await withBus(invocation, { queues: {} }, (bus) => discover(bus, invocation, 'STATS'));
+    const reports = await withDiscovery(invocation, (bus) => discover(bus, invocation, 'STATS'));
     if (reports.length === 0) throw noServices(invocation);
     if (flags.json) return out.lines(reports.map((report) => JSON.stringify(report)));
     const rows = flags.endpoints
