@@ -154,6 +154,9 @@ describe('single responses', () => {
       'a/b; c=d',
       'ff00',
     ]);
+  });
+
+  test('a 204 has no body', async () => {
     const empty = await answerWith({ statusCode: 204, data: 'null' });
     expect([empty.status, empty.text, empty.headers['content-length']]).toEqual([204, '', undefined]);
   });
