@@ -34,7 +34,6 @@ const modules = {
   [OURS]: 'contenders/ibus.ts',
   [PLAIN]: 'contenders/ibus-plain.ts',
   [BARE]: 'contenders/nats.ts',
-  'bare, with our heap': 'contenders/nats-loaded.ts',
 };
 const peers = {
   [MOLECULER]: '../peers/moleculer.ts',

@@ -43,15 +43,15 @@ function feeds(connection: NatsConnection): <T>(subject: string, read: (message:
     });
 }
 
-export const bareContender = (prefix: string): Contender => ({
+export default {
   async serve(servers) {
     const connection = await connect({ servers });
-    connection.subscribe(`${prefix}.echo`, {
+    connection.subscribe('bare.echo', {
       queue: 'bare',
       callback: (_error, request) => request.respond(request.data),
     });
-    serveFeed(connection, `${prefix}.rows`, 4096, (id) => JSON.stringify(makeRow(id)));
-    serveFeed(connection, `${prefix}.blobs`, 8, () => BLOB);
+    serveFeed(connection, 'bare.rows', 4096, (id) => JSON.stringify(makeRow(id)));
+    serveFeed(connection, 'bare.blobs', 8, () => BLOB);
     await connection.flush();
     return servers;
   },
@@ -59,13 +59,13 @@ export const bareContender = (prefix: string): Contender => ({
     const connection = await connect({ servers, noAsyncTraces: true });
     const feed = feeds(connection);
     return {
-      echo: async () => (await connection.request(`${prefix}.echo`, ECHO_BYTES, { timeout: 10_000 })).data,
-      rows: feed(`${prefix}.rows`, (message) => message.json()),
-      blobs: feed(`${prefix}.blobs`, (message) => message.data),
+      echo: async () => (await connection.request('bare.echo', ECHO_BYTES, { timeout: 10_000 })).data,
+      rows: feed('bare.rows', (message) => message.json()),
+      blobs: feed('bare.blobs', (message) => message.data),
       async pulledRows(count, onRow) {
         const reply = createInbox();
         const messages = connection.subscribe(reply);
-        connection.publish(`${prefix}.rows`, String(count), { reply });
+        connection.publish('bare.rows', String(count), { reply });
         for await (const message of messages) {
           if (message.data.length === 0) break;
           onRow(message.json());
@@ -73,6 +73,4 @@ export const bareContender = (prefix: string): Contender => ({
       },
     };
   },
-});
-
-export default bareContender('bare');
+} satisfies Contender;
