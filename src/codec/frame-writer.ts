@@ -39,15 +39,22 @@ export class FrameWriter {
   pendingCost = 0;
   readonly #shape: FrameShape;
   readonly #onFrame: (frame: Uint8Array, cost: number) => void;
+  readonly #allocate: (size: number) => Buffer;
   readonly #run = new TextRun();
   #buffer: Buffer | undefined;
   #offset = FRAME_HEADER_BYTES;
   /** Each buffer is sized like the frame before it, so short streams stay cheap. */
   #lastSize = 0;
 
-  constructor(shape: FrameShape, onFrame: (frame: Uint8Array, cost: number) => void) {
+  /** @param allocate May return more than was asked for, up to `maxFrameBytes`. */
+  constructor(
+    shape: FrameShape,
+    onFrame: (frame: Uint8Array, cost: number) => void,
+    allocate: (size: number) => Buffer = (size) => Buffer.allocUnsafe(size),
+  ) {
     this.#shape = shape;
     this.#onFrame = onFrame;
+    this.#allocate = allocate;
   }
 
   /** The same as `write` for an element whose name has been checked, without measuring it first. */
@@ -143,7 +150,7 @@ export class FrameWriter {
     const old = this.#buffer;
     if (old !== undefined && needed <= old.length) return old;
     const wanted = Math.max(SMALLEST_BUFFER, old ? old.length * 4 : this.#lastSize + SMALLEST_BUFFER);
-    const buffer = Buffer.allocUnsafe(Math.max(needed, Math.min(wanted, batchBytes, maxFrameBytes)));
+    const buffer = this.#allocate(Math.max(needed, Math.min(wanted, batchBytes, maxFrameBytes)));
     old?.copy(buffer, 0, 0, this.#offset);
     return (this.#buffer = buffer);
   }

@@ -3,6 +3,7 @@ import { FrameWriter, numberFrame } from '../codec/frame-writer.js';
 import type { Failure } from '../codec/frame.js';
 import type { ResponsePacket, SectionPacket } from '../codec/packet.js';
 import { tooLarge } from '../errors.js';
+import { FrameMemory } from './frame-memory.js';
 import { Outlet, type Link } from './outlet.js';
 
 export interface FrameTerms {
@@ -11,13 +12,15 @@ export interface FrameTerms {
   readonly largestBytes: number;
 }
 
-const BATCH_BYTES = 64 * 1024;
+/** Measured: rows go slower in both smaller and larger frames. */
+const BATCH_BYTES = 16 * 1024;
 const MIN_FRAME_LIMIT = 512;
 const MAX_FRAME_LIMIT = 256 * 1024;
 
 /** The handler's end of an extended exchange: batches records into numbered frames, against credit. */
 export class FrameOutlet extends Outlet {
   readonly #writer: FrameWriter;
+  readonly #memory = new FrameMemory();
   readonly #largestBytes: number;
   #sequence = 0;
   #flushDue = false;
@@ -31,6 +34,7 @@ export class FrameOutlet extends Outlet {
     this.#writer = new FrameWriter(
       { instance, windowBytes, maxFrameBytes, batchBytes: Math.min(BATCH_BYTES, maxFrameBytes) },
       (frame, cost) => this.enqueue(frame, cost),
+      (size) => this.#memory.allocate(size),
     );
   }
 
@@ -72,10 +76,12 @@ export class FrameOutlet extends Outlet {
   }
 
   credit(consumed: number): void {
+    this.#memory.credited(consumed);
     this.confirm(consumed);
   }
 
   heartbeat(): void {
+    this.#memory.dropSpare();
     if (!this.link.connected) return;
     this.#announced = true;
     this.link.publish(numberFrame(this.#writer.heartbeat(), this.#sequence));
@@ -102,6 +108,7 @@ export class FrameOutlet extends Outlet {
 
   protected override transmit(frame: Uint8Array, cost: number): void {
     this.#announced = true;
+    if (cost > 0) this.#memory.sent(frame, this.sent + cost);
     super.transmit(numberFrame(frame, this.#sequence++), cost);
   }
 

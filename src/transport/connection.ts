@@ -17,6 +17,7 @@ export interface Message {
 // Method syntax matters here: the fit depends on its looser check of parameters.
 export interface Connection {
   readonly info?: { max_payload: number };
+  /** `data` may be overwritten once its receiver has answered, so it must not reach a receiver uncopied. */
   publish(subject: string, data: Uint8Array, options?: { reply?: string; headers?: MessageHeaders }): void;
   subscribe(
     subject: string,
