@@ -179,13 +179,14 @@ describe.each(Object.keys(CONNECTION_KINDS))('over %s', (kind) => {
 
     test('a subscriber that throws is reported the RxJS way, and the connection reads on', async () => {
       const reported = event();
-      config.onUnhandledError = reported.resolve;
+      const messages = [];
+      config.onUnhandledError = ({ message }) => messages.push(message) === 3 && reported.resolve(messages);
       onTestFinished(() => void (config.onUnhandledError = null));
       const { call } = await pair(threeSections(1));
       (await call()).sections.subscribe(() => {
         throw new Error('mine');
       });
-      expect(await reported).toMatchObject({ message: 'mine' });
+      expect(await reported).toEqual(['mine', 'mine', 'mine']);
       expect(await outcome(call())).toEqual({ values: [0, 1, 2] });
     });
 
