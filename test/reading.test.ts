@@ -149,8 +149,8 @@ describe.each(Object.keys(CONNECTION_KINDS))('over %s', (kind) => {
       const { call } = await pair((_ctx, sender) => sender.sendParallelResponse2().objectSection('a', [], 1));
       const abort = new AbortController();
       const { sections } = await call({}, { signal: abort.signal });
-      abort.abort('enough');
-      expect(await drain(sections)).toMatchObject({
+      const abortOnFirst = (element) => (abort.abort('enough'), element.json());
+      expect(await drain(sections, abortOnFirst)).toMatchObject({
         values: [1],
         error: { code: 'CANCELLED', cause: 'enough' },
       });
