@@ -1,0 +1,120 @@
+import { readFileSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { openBus, openClient, openClientV3, ownServer } from '../support/harness.js';
+import { aborted, event, outcome, range, streaming } from '../support/streams.js';
+
+const page = readFileSync(new URL('../../docs/security.md', import.meta.url), 'utf8');
+
+/** A configuration of the docs page, with each `[from, to]` replaced where it first stands. */
+function documented(name, ...changes) {
+  let config = new RegExp(`\`\`\`conf ${name}\\n([^]*?)\`\`\``).exec(page)[1];
+  for (const [from, to] of changes) {
+    expect(config).toContain(from);
+    config = config.replace(from, to);
+  }
+  return config;
+}
+
+describe.each([
+  ['nats 2', openClient],
+  ['nats 3', openClientV3],
+])('with %s', (_name, open) => {
+  async function secured(config) {
+    const server = await ownServer({ config });
+    const busOf = async (user) => {
+      const connection = await open(server, {
+        user,
+        pass: 'change-me',
+        inboxPrefix: `_${user.toUpperCase()}`,
+      });
+      return openBus({ connection, queues: { orders: 2 }, limits: { windowBytes: 4096 } });
+    };
+    const [shop, orders] = [await busOf('shop'), await busOf('orders')];
+    const waiting = event();
+    const handler = (ctx, sender, { resource }) => {
+      if (resource === 'one') return sender.sendJson('one');
+      if (resource === 'wait') return waiting.resolve(ctx.signal);
+      return streaming(() => range(Number(resource)))(ctx, sender);
+    };
+    const call = (resource, options?) =>
+      shop.sendRequest2({ queueId: 'orders', wsid: 1, resource }, options ?? 20_000);
+    return { shop, orders, busOf, call, waiting, serve: () => orders.serve({ queue: 'orders', handler }) };
+  }
+
+  test.each(['least-privilege', 'allow-responses', 'accounts'])('everything works with %s', async (name) => {
+    const { shop, orders, call, waiting, serve } = await secured(documented(name));
+    await serve();
+    expect((await call('one')).response.json()).toBe('one');
+    expect(await outcome(call('2000'))).toEqual({ values: range(2000) });
+    const abort = new AbortController();
+    const cancelled = outcome(call('wait', { signal: abort.signal }));
+    const signal = await waiting;
+    abort.abort();
+    expect([(await cancelled).error.code, (await aborted(signal)).code]).toEqual([
+      'CANCELLED',
+      'NO_CONSUMER',
+    ]);
+    expect([...shop.errors, ...orders.errors]).toEqual([]);
+  });
+
+  test('the operator of least-privilege sees the service', async () => {
+    const { busOf, serve } = await secured(documented('least-privilege'));
+    const { id } = await serve();
+    const ops = await busOf('ops');
+    expect(await ops.requestJson('$SRV.PING')).toMatchObject({ id });
+    expect(await ops.requestJson(`$IBUS.orders.${id}.PARTITIONS`)).toMatchObject({ total: 2 });
+    await expect(ops.requestJson('orders0')).rejects.toMatchObject({ code: 'PERMISSION' });
+  });
+
+  const denied = (subject) => ({ code: 'PERMISSION', message: expect.stringContaining(subject) });
+
+  test.each([
+    ['a request', ['"orders1", ', ''], 'orders1'],
+    ['its inbox', ['subscribe: ["_SHOP.>"]', 'subscribe: ["other"]'], '_SHOP.'],
+    ['control messages', [', "_IBUS.orders.*"]', ']'], '_IBUS.orders.'],
+  ])('a caller that is denied %s gets PERMISSION, every time', async (_what, change, subject) => {
+    const { call, serve } = await secured(documented('least-privilege', change));
+    await serve();
+    expect((await outcome(call('2000'))).error).toMatchObject(denied(subject));
+    expect((await outcome(call('2000'))).error).toMatchObject(denied(subject));
+  });
+
+  test.each([
+    ['a partition', 'subscribe: ["orders0", "_IBUS.orders.*"', 'orders1'],
+    ['control messages', 'subscribe: ["orders0", "orders1"', 'extended: false'],
+  ])('a service that is denied %s does not start', async (_what, permission, text) => {
+    const { call, serve } = await secured(
+      documented('least-privilege', ['subscribe: ["orders0", "orders1", "_IBUS.orders.*"', permission]),
+    );
+    await expect(serve()).rejects.toMatchObject(denied(text));
+    await expect(call('one')).rejects.toMatchObject({ code: 'NO_RESPONDERS' });
+  });
+
+  test('where only one reply or no control message gets through, a long stream errors and says why', async () => {
+    const defaultExport = ['"orders1", response_type: stream, response_threshold: "1h"', '"orders1"'];
+    const cases = [
+      [
+        documented('allow-responses', ['{ max: -1, expires: "1h" }', 'true']),
+        'more than one reply',
+        ['PERMISSION'],
+      ],
+      [documented('accounts', defaultExport), /more than one reply/, []],
+      [
+        documented('accounts', ['{ service: { account: ORDERS, subject: "_IBUS.orders.*" } }', '']),
+        /_IBUS\.orders\..*exports/,
+        [],
+      ],
+    ];
+    await Promise.all(
+      cases.map(async ([config, text, reported]) => {
+        const { call, serve, orders } = await secured(config);
+        await serve();
+        expect((await call('one')).response.json()).toBe('one');
+        const { values, error } = await outcome(call('2000'));
+        expect(values).toEqual(range(values.length));
+        expect(error).toMatchObject({ code: 'PEER_LOST', message: expect.stringMatching(text) });
+        expect(orders.errors.map(({ code }) => code)).toEqual(reported);
+      }),
+    );
+  });
+});
