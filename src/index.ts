@@ -3,7 +3,7 @@ export { createBus } from './bus/create-bus.js';
 export type { HandlerContext, RequestHandler, Sender } from './bus/handler.js';
 export type { BusOptions, Limits } from './bus/options.js';
 export type { Response, Result } from './bus/result.js';
-export type { QueueService, ServeOptions } from './bus/serve.js';
+export type { QueueService, ServeOptions } from './bus/serving/serve.js';
 export type { ExchangeEvent } from './bus/tracing.js';
 export type { Wire } from './codec/packet.js';
 export type { Method, Request, RequestInput } from './codec/request.js';

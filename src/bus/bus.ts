@@ -4,7 +4,7 @@ import type { Service, ServiceConfig, StopOptions } from '../service/service.js'
 import type { CallOptions } from '../transport/call-options.js';
 import type { ConnectionState } from '../transport/connection.js';
 import type { Result } from './result.js';
-import type { QueueService, ServeOptions } from './serve.js';
+import type { QueueService, ServeOptions } from './serving/serve.js';
 
 /** A connection to NATS through which an application calls and serves queues. */
 export interface Bus extends AsyncDisposable {

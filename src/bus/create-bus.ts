@@ -14,8 +14,8 @@ import type { BusContext } from './context.js';
 import { INTERNALS, type BusInternals, type EdgeCall } from './internals.js';
 import { resolveLimits, resolveQueues, type BusOptions } from './options.js';
 import { Pulse } from './pulse.js';
-import { Requester } from './requester.js';
-import { serve } from './serve.js';
+import { Requester } from './calling/requester.js';
+import { serve } from './serving/serve.js';
 
 const KEYS = [
   'queues',

@@ -3,7 +3,7 @@ import { invalid, type BusError } from '../errors.js';
 import type { Lifecycle } from '../service/lifecycle.js';
 import type { Bus } from './bus.js';
 import type { BusContext } from './context.js';
-import type { Requester } from './requester.js';
+import type { Requester } from './calling/requester.js';
 
 /** A call in another protocol than ibus. It removes itself from `edgeCalls` when it ends. */
 export interface EdgeCall {

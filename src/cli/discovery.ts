@@ -1,7 +1,7 @@
 // Asks `$SRV` who is there. Any client may answer, so nothing in a reply is taken on trust.
 import { internalsOf } from '../bus/internals.js';
 import type { Bus } from '../bus/bus.js';
-import { METADATA } from '../bus/serve.js';
+import { METADATA } from '../bus/serving/serve.js';
 import { NO_BYTES } from '../codec/bytes.js';
 import type { Wire } from '../codec/packet.js';
 import { BusError, invalid, isRecord, malformed, messageOf, show } from '../errors.js';

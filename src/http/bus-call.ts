@@ -1,6 +1,6 @@
 import { READY } from '../async/promises.js';
 import type { Bus } from '../bus/bus.js';
-import { describeErrorResponse } from '../bus/responses.js';
+import { describeErrorResponse } from '../bus/serving/responses.js';
 import type { Response, Result } from '../bus/result.js';
 import type { RequestInput } from '../codec/request.js';
 import { BusError, StatusError } from '../errors.js';

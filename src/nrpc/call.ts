@@ -1,5 +1,5 @@
 import { Alarm } from '../async/alarm.js';
-import type { Address, Recipient } from '../bus/inbox.js';
+import type { Address, Recipient } from '../bus/calling/inbox.js';
 import type { BusInternals, EdgeCall } from '../bus/internals.js';
 import type { Abortable } from '../async/signal-watch.js';
 import { BusError, toBusError, tooLarge } from '../errors.js';

@@ -1,15 +1,15 @@
-import { BusError, checkBoolean, checkFunction, checkInteger, checkKeys } from '../errors.js';
-import { freezeMetadata } from '../service/names.js';
-import { ServiceInstance } from '../service/service-instance.js';
-import type { Service, ServiceConfig } from '../service/service.js';
-import type { Tally } from '../service/tally.js';
-import { uniqueToken } from '../transport/subjects.js';
-import type { BusContext } from './context.js';
+import { BusError, checkBoolean, checkFunction, checkInteger, checkKeys } from '../../errors.js';
+import { freezeMetadata } from '../../service/names.js';
+import { ServiceInstance } from '../../service/service-instance.js';
+import type { Service, ServiceConfig } from '../../service/service.js';
+import type { Tally } from '../../service/tally.js';
+import { uniqueToken } from '../../transport/subjects.js';
+import type { BusContext } from '../context.js';
 import { Dispatcher } from './dispatcher.js';
-import type { RequestHandler } from './handler.js';
+import type { RequestHandler } from '../handler.js';
 import { managementPrefix, managementRoutes } from './management.js';
-import { queueNamed, type Queue } from './options.js';
-import { partitionsOfPart } from './partitions.js';
+import { queueNamed, type Queue } from '../options.js';
+import { partitionsOfPart } from '../partitions.js';
 
 /** The options of `bus.serve`. `name` defaults to the queue's, and `version` to `0.0.0`. */
 export interface ServeOptions extends Partial<Omit<ServiceConfig, 'queueGroup'>> {

@@ -1,8 +1,8 @@
 // The management API of one instance. The replies are described in schemas/.
-import { BusError, show, StatusError } from '../errors.js';
-import { jsonEndpoint } from '../service/json-api.js';
-import { graceDeadline, type Route } from '../service/lifecycle.js';
-import type { ServiceInstance } from '../service/service-instance.js';
+import { BusError, show, StatusError } from '../../errors.js';
+import { jsonEndpoint } from '../../service/json-api.js';
+import { graceDeadline, type Route } from '../../service/lifecycle.js';
+import type { ServiceInstance } from '../../service/service-instance.js';
 import type { Dispatcher } from './dispatcher.js';
 import type { Exchange } from './exchange.js';
 

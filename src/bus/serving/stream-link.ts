@@ -1,15 +1,15 @@
-import { GO_ON, NO_CONSUMER } from '../codec/leading.js';
-import type { Offer } from '../codec/offer.js';
-import { controlSubject } from '../codec/control.js';
-import { BusError, toBusError } from '../errors.js';
-import { FrameOutlet } from '../sections/frame-outlet.js';
-import type { Link, Outlet } from '../sections/outlet.js';
-import { LeadingOutlet, TrailingOutlet } from '../sections/packet-outlets.js';
-import type { Subscription } from '../transport/transport.js';
-import type { BusContext } from './context.js';
-import type { Queue } from './options.js';
-import type { ExchangeLog } from './packet-log.js';
-import { SILENT_TICKS_LIMIT, TICK_MS, TICKS_PER_HEARTBEAT, type Ticking } from './pulse.js';
+import { GO_ON, NO_CONSUMER } from '../../codec/leading.js';
+import type { Offer } from '../../codec/offer.js';
+import { controlSubject } from '../../codec/control.js';
+import { BusError, toBusError } from '../../errors.js';
+import { FrameOutlet } from '../../sections/frame-outlet.js';
+import type { Link, Outlet } from '../../sections/outlet.js';
+import { LeadingOutlet, TrailingOutlet } from '../../sections/packet-outlets.js';
+import type { Subscription } from '../../transport/transport.js';
+import type { BusContext } from '../context.js';
+import type { Queue } from '../options.js';
+import type { ExchangeLog } from '../packet-log.js';
+import { SILENT_TICKS_LIMIT, TICK_MS, TICKS_PER_HEARTBEAT, type Ticking } from '../pulse.js';
 
 /** The service instance that an exchange belongs to. */
 export interface Station {

@@ -1,17 +1,17 @@
-import { ChurnMap } from '../async/churn-map.js';
-import { controlSubject, decodeControl } from '../codec/control.js';
-import { decodeRequestAndOffer } from '../codec/request-decoder.js';
-import { BusError, malformed, messageOf, show, StatusError } from '../errors.js';
-import type { Route, Workload } from '../service/lifecycle.js';
-import type { ConnectionState, Message } from '../transport/connection.js';
-import { isSafeReplySubject } from '../transport/subjects.js';
-import type { TransportWatcher } from '../transport/transport.js';
-import type { BusContext } from './context.js';
+import { ChurnMap } from '../../async/churn-map.js';
+import { controlSubject, decodeControl } from '../../codec/control.js';
+import { decodeRequestAndOffer } from '../../codec/request-decoder.js';
+import { BusError, malformed, messageOf, show, StatusError } from '../../errors.js';
+import type { Route, Workload } from '../../service/lifecycle.js';
+import type { ConnectionState, Message } from '../../transport/connection.js';
+import { isSafeReplySubject } from '../../transport/subjects.js';
+import type { TransportWatcher } from '../../transport/transport.js';
+import type { BusContext } from '../context.js';
 import { Exchange, type ExchangeHost } from './exchange.js';
-import type { RequestHandler } from './handler.js';
-import { InFlight } from '../async/in-flight.js';
-import type { Queue } from './options.js';
-import { createLogOpener, type LogOpener } from './packet-log.js';
+import type { RequestHandler } from '../handler.js';
+import { InFlight } from '../../async/in-flight.js';
+import type { Queue } from '../options.js';
+import { createLogOpener, type LogOpener } from '../packet-log.js';
 import { Partition } from './partition.js';
 
 export interface DispatchPlan {

@@ -1,8 +1,8 @@
 import { STATUS_CODES } from 'node:http';
-import { textOf, type Payload } from '../codec/bytes.js';
-import type { Failure } from '../codec/frame.js';
-import type { ResponsePacket } from '../codec/packet.js';
-import { BusError, messageOf, StatusError } from '../errors.js';
+import { textOf, type Payload } from '../../codec/bytes.js';
+import type { Failure } from '../../codec/frame.js';
+import type { ResponsePacket } from '../../codec/packet.js';
+import { BusError, messageOf, StatusError } from '../../errors.js';
 
 const MAX_DESCRIPTION_LENGTH = 200;
 

@@ -1,12 +1,12 @@
 // What a requester tells the handler of a stream: go on, I am still here, stop.
-import { controlSubject, encodeControl, type Control } from '../codec/control.js';
-import type { FrameReader } from '../codec/frame-reader.js';
-import { GO_ON, NO_CONSUMER } from '../codec/leading.js';
-import { BusError, malformed, show } from '../errors.js';
-import { FrameInlet, type RecordSink } from '../sections/frame-inlet.js';
-import { isSafeReplySubject } from '../transport/subjects.js';
-import type { BusContext } from './context.js';
-import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT } from './pulse.js';
+import { controlSubject, encodeControl, type Control } from '../../codec/control.js';
+import type { FrameReader } from '../../codec/frame-reader.js';
+import { GO_ON, NO_CONSUMER } from '../../codec/leading.js';
+import { BusError, malformed, show } from '../../errors.js';
+import { FrameInlet, type RecordSink } from '../../sections/frame-inlet.js';
+import { isSafeReplySubject } from '../../transport/subjects.js';
+import type { BusContext } from '../context.js';
+import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT } from '../pulse.js';
 
 export interface FeedbackOwner extends RecordSink {
   sendControl(subject: string, meaning: string, bytes: Uint8Array): void;

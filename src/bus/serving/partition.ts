@@ -1,7 +1,7 @@
 import { AsyncResource } from 'node:async_hooks';
-import { Fifo } from '../async/fifo.js';
+import { Fifo } from '../../async/fifo.js';
 import type { Exchange } from './exchange.js';
-import type { RequestHandler } from './handler.js';
+import type { RequestHandler } from '../handler.js';
 
 /** Runs the requests of one partition in arrival order, `concurrency` at a time. */
 export class Partition {

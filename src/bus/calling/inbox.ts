@@ -1,7 +1,7 @@
-import { ChurnMap } from '../async/churn-map.js';
-import type { BusError } from '../errors.js';
-import type { Message } from '../transport/connection.js';
-import type { Subscription, Transport } from '../transport/transport.js';
+import { ChurnMap } from '../../async/churn-map.js';
+import type { BusError } from '../../errors.js';
+import type { Message } from '../../transport/connection.js';
+import type { Subscription, Transport } from '../../transport/transport.js';
 
 export interface Recipient {
   /** Never throws. */

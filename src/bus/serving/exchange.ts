@@ -1,15 +1,15 @@
-import { toJson } from '../codec/bytes.js';
-import type { Control } from '../codec/control.js';
-import type { Offer } from '../codec/offer.js';
-import type { Request } from '../codec/request.js';
-import { BusError, checkKeys, invalid, isRecord, show } from '../errors.js';
-import type { ResultSender } from '../sections/result-sender.js';
-import { Alarm } from '../async/alarm.js';
+import { toJson } from '../../codec/bytes.js';
+import type { Control } from '../../codec/control.js';
+import type { Offer } from '../../codec/offer.js';
+import type { Request } from '../../codec/request.js';
+import { BusError, checkKeys, invalid, isRecord, show } from '../../errors.js';
+import type { ResultSender } from '../../sections/result-sender.js';
+import { Alarm } from '../../async/alarm.js';
 import { Answer, type AnswerOwner } from './answer.js';
-import type { HandlerContext, RequestHandler, Sender } from './handler.js';
-import type { ExchangeLog } from './packet-log.js';
+import type { HandlerContext, RequestHandler, Sender } from '../handler.js';
+import type { ExchangeLog } from '../packet-log.js';
 import { callerLeft, type Station } from './stream-link.js';
-import { handleTracer, type ExchangeEvent } from './tracing.js';
+import { handleTracer, type ExchangeEvent } from '../tracing.js';
 
 export interface ExchangeHost extends Station {
   /** The answer has ended. */
