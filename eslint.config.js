@@ -3,21 +3,25 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import tseslint from 'typescript-eslint';
 
-const CORE = ['codec', 'sections', 'transport', 'service', 'bus'];
-const EDGES = ['http', 'nrpc', 'postman', 'cli'];
+const CORE = ['codec', 'flow', 'sections', 'transport', 'service', 'balance', 'bus'];
+const EDGES = ['contract', 'http', 'nrpc', 'postman', 'otel', 'cli'];
 
 /** What each folder of `src` may import besides `src/errors.ts`, `src/async` and Node's own modules. */
 const LAYERS = {
   async: { folders: [], packages: [] },
   codec: { folders: [], packages: [] },
-  sections: { folders: ['codec'], packages: ['rxjs'] },
+  flow: { folders: ['codec'], packages: [] },
+  sections: { folders: ['codec', 'flow'], packages: ['rxjs'] },
   transport: { folders: [], packages: ['nats'] },
   service: { folders: ['transport'], packages: [] },
-  bus: { folders: ['sections', 'codec', 'transport', 'service'], packages: ['rxjs', 'debug'] },
-  http: { folders: CORE, packages: ['rxjs', 'debug'] },
+  balance: { folders: ['transport', 'service'], packages: [] },
+  bus: { folders: CORE, packages: ['rxjs', 'debug'] },
+  contract: { folders: CORE, packages: ['rxjs'] },
+  otel: { folders: CORE, packages: ['@opentelemetry/api'] },
+  http: { folders: [...CORE, 'contract'], packages: ['rxjs', 'debug'] },
   nrpc: { folders: CORE, packages: ['rxjs', 'debug', '@bufbuild/protobuf'] },
   postman: { folders: [...CORE, 'http'], packages: ['rxjs', 'debug', '@bufbuild/protobuf', 'amqplib'] },
-  cli: { folders: [...CORE, 'http', 'postman'], packages: ['rxjs', 'debug'] },
+  cli: { folders: [...CORE, 'contract', 'http', 'postman'], packages: ['rxjs', 'debug'] },
 };
 
 function importRules([layer, { folders, packages }]) {
@@ -28,7 +32,6 @@ function importRules([layer, { folders, packages }]) {
   ].map((pattern) => ({ ...pattern, message: `See the layers in docs/architecture.md for src/${layer}.` }));
   return {
     files: [`src/${layer}/**/*.ts`],
-    ignores: ['**/*.test.ts'],
     rules: { 'no-restricted-imports': ['error', { patterns }] },
   };
 }
@@ -40,7 +43,6 @@ export default defineConfig(
   { languageOptions: { globals: globals.node } },
   {
     files: ['src/**/*.ts'],
-    ignores: ['**/*.test.ts'],
     extends: [tseslint.configs.recommendedTypeChecked],
     languageOptions: { parserOptions: { projectService: true } },
     rules: {

@@ -1,3 +1,5 @@
+import type { Request } from './codec/request.js';
+
 /** Why an exchange or an operation failed. */
 export type BusErrorCode =
   | 'TIMEOUT'
@@ -15,12 +17,32 @@ export type BusErrorCode =
   | 'ALREADY_CONSUMED'
   | 'CLOSED';
 
+/** The second argument of `onError`: what was being handled, as far as that is known. */
+export interface ErrorOrigin {
+  /** The NATS subject that the request came on. */
+  readonly subject?: string;
+  readonly queue?: string;
+  readonly partition?: number;
+  /** An ibus request that could be decoded. */
+  readonly request?: Request;
+}
+
+export type ErrorReporter = (error: unknown, origin?: ErrorOrigin) => void;
+
 /** Every failure that the library raises. Branch on `code`; `message` is for people. */
 export class BusError extends Error {
   override name = 'BusError';
   readonly code: BusErrorCode;
   /** With `REMOTE`: the status of the `StatusError` that closed the stream, if the wire carried it. */
   declare readonly status?: number;
+  /** On the failure of a call: the subject it went to, or would have. */
+  declare readonly subject?: string;
+  /** On the failure of an ibus call: its queue, partition and resource. */
+  declare readonly queue?: string;
+  declare readonly partition?: number;
+  declare readonly resource?: string;
+  /** On the failure of a call: how long it had been under way. */
+  declare readonly elapsedMs?: number;
 
   constructor(code: BusErrorCode, message: string, options?: { cause?: unknown; status?: number }) {
     super(message, options);
@@ -53,6 +75,17 @@ function brand(type: { prototype: object }, key: string): void {
 }
 brand(BusError, 'ibus-nats.BusError');
 brand(StatusError, 'ibus-nats.StatusError');
+
+type CallFacts = Pick<BusError, 'subject' | 'queue' | 'partition' | 'resource'>;
+
+/**
+ * `error` as the failure of one call. It is a copy, since one error may end many calls.
+ * @param startedAt On the `performance.now()` clock.
+ */
+export function callFailure(error: BusError, facts: CallFacts, startedAt: number): BusError {
+  const copy = new BusError(error.code, error.message, error);
+  return Object.assign(copy, facts, { elapsedMs: Math.round(performance.now() - startedAt) });
+}
 
 export function invalid(message: string, cause?: unknown): BusError {
   return new BusError('INVALID_ARGUMENT', message, cause === undefined ? undefined : { cause });
@@ -121,11 +154,12 @@ export function checkBoolean(value: unknown, what: string): void {
 }
 
 /** The `onError` option as a function that never throws. The default, and the last resort, is standard error. */
-export function errorReporter(onError: (error: unknown) => unknown = logError): (error: unknown) => void {
+export function errorReporter(onError: ErrorReporter = logError): ErrorReporter {
   checkFunction(onError, 'onError');
-  return (error) => void new Promise((resolve) => resolve(onError(error))).catch(logError);
+  return (...report) => void new Promise((resolve) => resolve(onError(...report))).catch(logError);
 }
 
-function logError(error: unknown): void {
-  console.error('ibus-nats:', error);
+function logError(error: unknown, { subject, request }: ErrorOrigin = {}): void {
+  const where = [subject, request?.resource].filter(Boolean).map((part) => ` ${show(part)}`);
+  console.error(`ibus-nats${where.join('')}:`, error);
 }

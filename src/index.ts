@@ -7,7 +7,7 @@ export type { QueueService, ServeOptions } from './bus/serving/serve.js';
 export type { ExchangeEvent } from './bus/tracing.js';
 export type { Wire } from './codec/packet.js';
 export type { Method, Request, RequestInput } from './codec/request.js';
-export { BusError, StatusError, type BusErrorCode } from './errors.js';
+export { BusError, StatusError, type BusErrorCode, type ErrorOrigin } from './errors.js';
 export type { ResultSender } from './sections/result-sender.js';
 export type { Element, Section, Stream } from './sections/section.js';
 export { formatAck, parseAck } from './service/ack.js';

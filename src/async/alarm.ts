@@ -1,7 +1,12 @@
+import { nextTurn } from './turns.js';
+
 /** `setTimeout` takes anything longer for 1 ms. */
 const MAX_DELAY_MS = 2 ** 31 - 1;
 
-/** One timer for a moment on the `performance.now()` clock: never early, at any distance. */
+/**
+ * One timer for a moment on the `performance.now()` clock: never early, at any distance. It rings
+ * only once the sockets have been read, so an answer that came while the process was busy is in time.
+ */
 export class Alarm {
   readonly #ring: () => void;
   #timer: NodeJS.Timeout | undefined;
@@ -15,7 +20,11 @@ export class Alarm {
     this.clear();
     if (dueAt === Infinity) return;
     const delay = Math.min(Math.max(Math.round(dueAt - now), 1), MAX_DELAY_MS);
-    this.#timer = setTimeout(() => (performance.now() < dueAt ? this.set(dueAt) : this.#ring()), delay);
+    const timer = setTimeout(() => {
+      if (performance.now() < dueAt) this.set(dueAt);
+      else nextTurn(() => this.#timer === timer && this.#ring());
+    }, delay);
+    this.#timer = timer;
   }
 
   clear(): void {

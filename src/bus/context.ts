@@ -1,6 +1,6 @@
 import type { Transport } from '../transport/transport.js';
 import type { Limits, Queue } from './options.js';
-import type { Pulse } from './pulse.js';
+import type { Ticker } from '../flow/ticker.js';
 
 /** What the parts of one bus share. */
 export interface BusContext {
@@ -9,5 +9,5 @@ export interface BusContext {
   readonly limits: Limits;
   readonly extended: boolean;
   readonly verbose: boolean;
-  readonly pulse: Pulse;
+  readonly ticker: Ticker;
 }

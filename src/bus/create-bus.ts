@@ -13,7 +13,7 @@ import type { Bus } from './bus.js';
 import type { BusContext } from './context.js';
 import { INTERNALS, type BusInternals, type EdgeCall } from './internals.js';
 import { resolveLimits, resolveQueues, type BusOptions } from './options.js';
-import { Pulse } from './pulse.js';
+import { Ticker } from '../flow/ticker.js';
 import { Requester } from './calling/requester.js';
 import { serve } from './serving/serve.js';
 
@@ -54,7 +54,7 @@ export async function createBus(options: BusOptions): Promise<Bus> {
 
   const own = connection ? undefined : await connectToServers(servers, connectionOptions);
   const transport = new Transport((own ?? connection) as Connection, report);
-  return assemble({ transport, queues, limits, extended, verbose, pulse: new Pulse() }, own);
+  return assemble({ transport, queues, limits, extended, verbose, ticker: new Ticker() }, own);
 }
 
 function assemble(context: BusContext, own: OwnConnection | undefined): Bus {

@@ -1,6 +1,6 @@
 import type { Wire } from '../codec/packet.js';
 import { checkWire } from '../codec/wire.js';
-import { checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
+import { checkInteger, checkKeys, invalid, isRecord, show, type ErrorOrigin } from '../errors.js';
 import type { ConnectionOptions } from '../transport/connect.js';
 import type { Connection } from '../transport/connection.js';
 import { isLiteralSubject } from '../transport/subjects.js';
@@ -31,8 +31,8 @@ export interface BusOptions {
   extended?: boolean;
   /** Logs every packet to standard error, as `DEBUG=ibus:*` does. */
   verbose?: boolean;
-  /** Gets the errors that have no caller to go to, such as a handler's. Default: standard error. */
-  onError?: (error: unknown) => void;
+  /** Gets the errors that have no caller to go to, such as a handler's, and the request they came from. Default: standard error. */
+  onError?: (error: unknown, origin?: ErrorOrigin) => void;
   limits?: Partial<Limits>;
 }
 

@@ -14,7 +14,7 @@ export interface Ticking {
  * One interval for all open streams, running only while there are any. Silence is counted in
  * ticks, not on the clock, so that a stall of our own process is not blamed on the peer.
  */
-export class Pulse {
+export class Ticker {
   readonly #members = new InFlight<Ticking>();
   #interval: NodeJS.Timeout | undefined;
 

@@ -1,5 +1,5 @@
 import type { BusContext } from '../bus/context.js';
-import { TICKS_PER_HEARTBEAT } from '../bus/pulse.js';
+import { TICKS_PER_HEARTBEAT } from '../flow/ticker.js';
 import { heartbeatSubject } from './subjects.js';
 
 /**
@@ -7,7 +7,7 @@ import { heartbeatSubject } from './subjects.js';
  * one that has not been heard from may miss it: `repeat` sends it on each tick for a second more.
  */
 export function cancelAtServer(
-  { transport, pulse }: BusContext,
+  { transport, ticker }: BusContext,
   inbox: string,
   lastbeat: Uint8Array,
   repeat: boolean,
@@ -24,9 +24,9 @@ export function cancelAtServer(
     },
   };
   const stop = (): void => {
-    pulse.delete(repeater);
+    ticker.delete(repeater);
     unwatch();
   };
   const unwatch = transport.watch({ stateChanged: stop });
-  pulse.add(repeater);
+  ticker.add(repeater);
 }

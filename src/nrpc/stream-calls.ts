@@ -1,5 +1,5 @@
 import type { Message } from '@bufbuild/protobuf';
-import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT, type Ticking } from '../bus/pulse.js';
+import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT, type Ticking } from '../flow/ticker.js';
 import { BusError } from '../errors.js';
 import type { Stream } from '../sections/section.js';
 import { Call } from './call.js';
@@ -74,7 +74,7 @@ export class StreamCall extends ManyCall<RequestPlan> implements Ticking {
 
   protected override published(): void {
     this.#heartbeats = this.address && heartbeatSubject(this.address.subject);
-    this.plan.host.context.pulse.add(this);
+    this.plan.host.context.ticker.add(this);
   }
 
   protected override read(data: Uint8Array): void {
@@ -89,7 +89,7 @@ export class StreamCall extends ManyCall<RequestPlan> implements Ticking {
 
   protected override settle(error: BusError | undefined): void {
     const { host, payloads } = this.plan;
-    host.context.pulse.delete(this);
+    host.context.ticker.delete(this);
     if (this.address && error && CANCELLING.includes(error.code)) {
       const repeat = !this.heard && error.code === 'CANCELLED';
       cancelAtServer(host.context, this.address.subject, payloads.encodeHeartbeat(true), repeat);

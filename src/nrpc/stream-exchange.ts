@@ -1,7 +1,7 @@
-import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT, type Ticking } from '../bus/pulse.js';
+import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT, type Ticking } from '../flow/ticker.js';
 import { RECORD_COST } from '../codec/frame.js';
 import { BusError, toBusError } from '../errors.js';
-import { Pacer } from '../sections/pacer.js';
+import { pace } from '../async/scheduler.js';
 import { checkSource, SourcePump, type Source } from '../sections/sources.js';
 import type { Subscription } from '../transport/transport.js';
 import { Exchange, type ExchangeHost, type ExchangePlan } from './exchange.js';
@@ -16,7 +16,6 @@ const cancelledError = (): NrpcError => new NrpcError('CLIENT', 'context cancele
 export class StreamExchange extends Exchange implements Ticking {
   readonly #reply: string;
   readonly #heartbeats: Subscription;
-  readonly #pacer = new Pacer();
   #pump: SourcePump<unknown> | undefined;
   #count = 0;
   #ticks = 0;
@@ -28,13 +27,13 @@ export class StreamExchange extends Exchange implements Ticking {
   /** Throws `CLOSED`. */
   constructor(host: ExchangeHost, plan: ExchangePlan & { reply: string }) {
     super(host, plan);
-    const { transport, pulse } = host.context;
+    const { transport, ticker } = host.context;
     this.#reply = plan.reply;
     this.#heartbeats = transport.subscribe(heartbeatSubject(plan.reply), {
       onMessage: ({ data }) => this.#heartbeat(data),
       onError: (error) => this.#break(error),
     });
-    pulse.add(this);
+    ticker.add(this);
   }
 
   tick(): void {
@@ -61,7 +60,7 @@ export class StreamExchange extends Exchange implements Ticking {
   protected override decide(last: Uint8Array | undefined): void {
     if (this.decided) return;
     this.#heartbeats.unsubscribe();
-    this.context.pulse.delete(this);
+    this.context.ticker.delete(this);
     super.decide(last);
   }
 
@@ -82,9 +81,7 @@ export class StreamExchange extends Exchange implements Ticking {
     transport.publish(this.#reply, data);
     this.#count++;
     this.#unflushedBytes += data.length + RECORD_COST;
-    return this.#unflushedBytes < limits.windowBytes
-      ? this.#pacer.next()
-      : (this.#flushing ??= this.#flush());
+    return this.#unflushedBytes < limits.windowBytes ? pace() : (this.#flushing ??= this.#flush());
   }
 
   /** The NATS client buffers without limit, and only a flush shows that the socket has kept up. */

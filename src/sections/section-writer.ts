@@ -3,7 +3,7 @@ import { RECORD_COST } from '../codec/frame.js';
 import { headerSize, nameSize, type SectionHeader, type SectionKind } from '../codec/packet.js';
 import { BusError, invalid, show } from '../errors.js';
 import type { Outlet } from './outlet.js';
-import { Pacer } from './pacer.js';
+import { pace } from '../async/scheduler.js';
 import { deferred, ignore, quietRejection, READY, type Deferred } from '../async/promises.js';
 import type { ResultSender } from './result-sender.js';
 import type { GuardedSend, SendGuard } from './send-guard.js';
@@ -34,7 +34,6 @@ export class SectionWriter implements ResultSender {
   readonly #owner: WriterOwner;
   readonly #outlet: Outlet;
   readonly #maxBufferedBytes: number;
-  readonly #pacer = new Pacer();
   #section: OpenSection | undefined;
   readonly #waiting = { bytes: 0 };
   /** Held while a source is being sent. */
@@ -116,7 +115,7 @@ export class SectionWriter implements ResultSender {
 
   /** Paced too, so that a loop which carries on regardless cannot starve the process. */
   #afterEnd(): Promise<void> {
-    const pause = this.#pacer.next();
+    const pause = pace();
     const rejection = this.#rejection;
     if (rejection === undefined) return pause;
     if (pause === READY) return rejection;
@@ -143,7 +142,7 @@ export class SectionWriter implements ResultSender {
   #sendInTurn(line: SendLine, section: OpenSection, name: string, value: unknown): Promise<void> {
     const data = serialise(section, name, value);
     if (!line.busy) return this.#write(section, name, data);
-    if (data === undefined) return this.#pacer.next();
+    if (data === undefined) return pace();
     if (!this.#checkBuffered()) return this.#afterEnd();
 
     const snapshot = typeof data === 'string' ? data : new Uint8Array(data);
@@ -156,7 +155,7 @@ export class SectionWriter implements ResultSender {
 
   #write(section: OpenSection, name: string, data: Payload | undefined): Promise<void> {
     if (this.#stopped || !this.#checkBuffered()) return this.#afterEnd();
-    if (data === undefined) return this.#pacer.next();
+    if (data === undefined) return pace();
     const outlet = this.#outlet;
     try {
       if (section.started) outlet.element(section.kind === 'map' ? name : undefined, data);
@@ -166,7 +165,7 @@ export class SectionWriter implements ResultSender {
     }
     if (this.#stopped) return this.#afterEnd();
     this.started = section.started = true;
-    return outlet.full ? (this.#room ??= deferred()).promise : this.#pacer.next();
+    return outlet.full ? (this.#room ??= deferred()).promise : pace();
   }
 
   #checkBuffered(): boolean {

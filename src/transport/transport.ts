@@ -1,5 +1,5 @@
 import { SignalWatch } from '../async/signal-watch.js';
-import { BusError, tooLarge } from '../errors.js';
+import { BusError, tooLarge, type ErrorReporter } from '../errors.js';
 import { closedError, deniedPublish, isDown, subscriptionError } from './client-errors.js';
 import { DEFAULT_MAX_PAYLOAD, type Connection, type ConnectionState, type Message } from './connection.js';
 import { headersSize, toHeaders, type HeaderValues } from './headers.js';
@@ -30,7 +30,7 @@ export interface Subscription {
 /** A NATS connection made safe to build on: guarded callbacks, `BusError`s, and one status watcher. */
 export class Transport {
   /** Reports an error that has no caller to go to. Never throws. */
-  readonly onError: (error: unknown) => void;
+  readonly onError: ErrorReporter;
   /** Shared by all the calls on this connection. */
   readonly signals = new SignalWatch();
   readonly #connection: Connection;
@@ -44,7 +44,7 @@ export class Transport {
   #maxPayload: number;
   #lastDenied = '';
 
-  constructor(connection: Connection, onError: (error: unknown) => void) {
+  constructor(connection: Connection, onError: ErrorReporter) {
     this.onError = onError;
     this.#connection = connection;
     this.#batch = new PublishBatch(connection, this);

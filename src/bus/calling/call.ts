@@ -186,7 +186,7 @@ export class Call implements Recipient, FeedbackOwner {
     if (!(granter instanceof CreditGranter)) throw malformed('a frame came within a plain stream');
     granter.read(frame);
     if (this.ended) return;
-    if (first) context.pulse.add(granter);
+    if (first) context.ticker.add(granter);
     if (!frame.isHeartbeat) this.noteProgress();
   }
 
@@ -250,7 +250,7 @@ export class Call implements Recipient, FeedbackOwner {
     this.#alarm.clear();
     if (this.#address) inbox.delete(this.#address);
     if (terms.signal) signals.delete(terms.signal, this);
-    if (this.#feedback instanceof CreditGranter) context.pulse.delete(this.#feedback);
+    if (this.#feedback instanceof CreditGranter) context.ticker.delete(this.#feedback);
     this.#host.ended(this);
     if (trace) requestTracer.end(trace, statusCode, error);
     if (this.assembler) this.assembler.end(error);

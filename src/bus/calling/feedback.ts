@@ -6,7 +6,7 @@ import { BusError, malformed, show } from '../../errors.js';
 import { FrameInlet, type RecordSink } from '../../sections/frame-inlet.js';
 import { isSafeReplySubject } from '../../transport/subjects.js';
 import type { BusContext } from '../context.js';
-import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT } from '../pulse.js';
+import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT } from '../../flow/ticker.js';
 
 export interface FeedbackOwner extends RecordSink {
   sendControl(subject: string, meaning: string, bytes: Uint8Array): void;

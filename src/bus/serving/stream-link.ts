@@ -9,7 +9,7 @@ import type { Subscription } from '../../transport/transport.js';
 import type { BusContext } from '../context.js';
 import type { Queue } from '../options.js';
 import type { ExchangeLog } from '../packet-log.js';
-import { SILENT_TICKS_LIMIT, TICK_MS, TICKS_PER_HEARTBEAT, type Ticking } from '../pulse.js';
+import { SILENT_TICKS_LIMIT, TICK_MS, TICKS_PER_HEARTBEAT, type Ticking } from '../../flow/ticker.js';
 
 /** The service instance that an exchange belongs to. */
 export interface Station {
@@ -35,7 +35,7 @@ const ACKNOWLEDGEMENT_TICKS = 10_000 / TICK_MS;
 
 /**
  * Joins an outlet to the connection, and listens to the requester at its other end.
- * It owns the stream's place in the pulse and, on the leading wire, its control inbox.
+ * It owns the stream's place in the ticker and, on the leading wire, its control inbox.
  */
 export class StreamLink implements Link, Ticking {
   readonly outlet: Outlet;
@@ -48,13 +48,13 @@ export class StreamLink implements Link, Ticking {
   constructor(station: Station, owner: LinkOwner) {
     this.#station = station;
     this.#owner = owner;
-    const { limits, pulse } = station.context;
+    const { limits, ticker } = station.context;
     const { offer } = owner;
     if (offer) {
       const largestBytes = Math.min(offer.largestBytes, limits.maxBufferedBytes);
       const windowBytes = Math.min(offer.windowBytes, limits.windowBytes);
       this.outlet = new FrameOutlet(this, { instance: station.instance, windowBytes, largestBytes });
-      pulse.add(this);
+      ticker.add(this);
     } else if (station.queue.wire === 'leading') {
       this.outlet = new LeadingOutlet(this, limits.windowBytes, () => this.#openControlInbox());
     } else {
@@ -114,7 +114,7 @@ export class StreamLink implements Link, Ticking {
 
   release(): void {
     this.outlet.shut();
-    this.#station.context.pulse.delete(this);
+    this.#station.context.ticker.delete(this);
     this.#controlInbox?.unsubscribe();
   }
 
@@ -130,7 +130,7 @@ export class StreamLink implements Link, Ticking {
   }
 
   #openControlInbox(): string {
-    const { transport, pulse } = this.#station.context;
+    const { transport, ticker } = this.#station.context;
     const subject = transport.newInbox();
     this.#controlInbox = transport.subscribe(subject, {
       onMessage: ({ data }) => {
@@ -144,7 +144,7 @@ export class StreamLink implements Link, Ticking {
         this.#owner.interrupt(error);
       },
     });
-    pulse.add(this);
+    ticker.add(this);
     return subject;
   }
 }

@@ -1,0 +1,73 @@
+// One time budget for every loop of ours that runs user code. Such a loop awaits only settled
+// promises, so it would keep sockets and heartbeats waiting; a budget for each would add up to the same.
+import { performance } from 'node:perf_hooks';
+import { Fifo } from './fifo.js';
+import { READY } from './promises.js';
+import { nextTurn } from './turns.js';
+
+/** What the loops may take together in one turn of the event loop. */
+const SLICE_MS = 4;
+/** Loops that wait take turns within a slice, but no shorter ones than this. */
+const MIN_SHARE_MS = 0.25;
+/** Handlers are started for this long, so that a new request does not queue behind every stream. */
+const ARRIVALS_MS = 50;
+
+const waiting = new Fifo<() => void>();
+let sliceOpen = false;
+let sliceStart = 0;
+let shareEnd = 0;
+let wakeDue = false;
+
+/** Whether a loop has to give way before its next step. The clock is read each time: any step may turn slow. */
+export function timeIsUp(): boolean {
+  if (sliceOpen) return performance.now() >= shareEnd;
+  openSlice();
+  return false;
+}
+
+/** Like `timeIsUp`, for starting a handler. */
+export function timeIsLongUp(): boolean {
+  return timeIsUp() && performance.now() >= sliceStart + ARRIVALS_MS;
+}
+
+/** Runs `resume` once those that waited longer have had their share. It must not throw, and its async context is arbitrary. */
+export function giveWay(resume: () => void): void {
+  waiting.push(resume);
+  if (wakeDue) return;
+  wakeDue = true;
+  nextTurn(startWaking);
+}
+
+/** What a loop awaits after each step: `READY` while there is time. */
+export function pace(): Promise<void> {
+  return timeIsUp() ? new Promise(giveWay) : READY;
+}
+
+function openSlice(): void {
+  if (!sliceOpen) nextTurn(closeSlice);
+  sliceOpen = true;
+  sliceStart = performance.now();
+  shareEnd = sliceStart + SLICE_MS;
+}
+
+function closeSlice(): void {
+  sliceOpen = false;
+}
+
+function startWaking(): void {
+  openSlice();
+  wakeOne();
+}
+
+function wakeOne(): void {
+  shareEnd = performance.now() + Math.max(SLICE_MS / waiting.length, MIN_SHARE_MS);
+  // A tick that a microtask asks for comes after all microtasks, so after the woken loop's share.
+  void READY.then(() => process.nextTick(wakeNext));
+  waiting.shift()?.();
+}
+
+function wakeNext(): void {
+  if (waiting.length === 0) wakeDue = false;
+  else if (performance.now() < sliceStart + SLICE_MS) wakeOne();
+  else nextTurn(startWaking);
+}
