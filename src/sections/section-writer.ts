@@ -1,8 +1,13 @@
 import { toJson, type Payload } from '../codec/bytes.js';
 import { RECORD_COST } from '../codec/frame.js';
-import { headerSize, nameSize, type SectionHeader, type SectionKind } from '../codec/packet.js';
+import {
+  headerSize,
+  nameSize,
+  type SectionHeader,
+  type SectionKind,
+  type SectionPacket,
+} from '../codec/packet.js';
 import { BusError, invalid, show } from '../errors.js';
-import type { Outlet } from './outlet.js';
 import { pace } from '../async/scheduler.js';
 import { deferred, ignore, quietRejection, READY, type Deferred } from '../async/promises.js';
 import type { ResultSender } from './result-sender.js';
@@ -10,13 +15,26 @@ import type { GuardedSend, SendGuard } from './send-guard.js';
 import { SendLine } from './send-line.js';
 import { checkSource, SourcePump, type Source } from './sources.js';
 
-/** The exchange that a writer answers. Both methods call `stop` on the writer. */
-export interface WriterOwner {
+/** Where a writer's records go. Its owner calls `resume` on the writer once it is no longer `full`. */
+export interface SectionSink {
+  /** Both throw `TOO_LARGE`, having sent nothing. Neither keeps the bytes of `data`. */
+  section(packet: SectionPacket<Payload>): void;
+  element(name: string | undefined, data: Payload): void;
+  /** Whether the producer should wait. */
+  readonly full: boolean;
+  /** The weight of what waits here. */
+  readonly queuedBytes: number;
+}
+
+export interface WriterOptions {
   readonly guard: SendGuard;
+  readonly maxBufferedBytes: number;
   /** The handler has closed the stream, with `error` unless that is `undefined`. */
-  closeStream(error: unknown): void;
-  /** Something cannot be sent, so the stream cannot be whole. */
-  breakStream(error: BusError): void;
+  readonly onClose: (error: unknown) => void;
+  /** Something cannot be sent, so the stream cannot be whole. Must call `stop` on the writer. */
+  readonly onBreak: (error: BusError) => void;
+  /** A mistake of the handler's that no caller can be told of, such as a send after `close`. */
+  readonly onMisuse: (error: BusError) => void;
 }
 
 interface OpenSection extends SectionHeader {
@@ -29,11 +47,10 @@ const SOURCE_COST = 1024;
 
 /** The `ResultSender`: checks and serialises each send as it is made, and keeps their order. */
 export class SectionWriter implements ResultSender {
-  /** Whether any element has gone to the outlet. */
+  /** Whether any element has gone to the sink. */
   started = false;
-  readonly #owner: WriterOwner;
-  readonly #outlet: Outlet;
-  readonly #maxBufferedBytes: number;
+  readonly #options: WriterOptions;
+  readonly #sink: SectionSink;
   #section: OpenSection | undefined;
   readonly #waiting = { bytes: 0 };
   /** Held while a source is being sent. */
@@ -41,13 +58,14 @@ export class SectionWriter implements ResultSender {
   #running: { pump: { stop(): void }; send: GuardedSend } | undefined;
   #room: Deferred | undefined;
   #closeCalled = false;
+  #closeHeld = false;
+  #handlerRunning = true;
   #stopped = false;
   #rejection: Promise<void> | undefined;
 
-  constructor(owner: WriterOwner, outlet: Outlet, maxBufferedBytes: number) {
-    this.#owner = owner;
-    this.#outlet = outlet;
-    this.#maxBufferedBytes = maxBufferedBytes;
+  constructor(sink: SectionSink, options: WriterOptions) {
+    this.#options = options;
+    this.#sink = sink;
   }
 
   startArraySection(type: string, path: readonly string[] = []): void {
@@ -65,7 +83,7 @@ export class SectionWriter implements ResultSender {
       if (section === undefined) throw invalid('start an array or map section before sending an element');
       return this.#sendInTurn(this.#line, section, name, value);
     } catch (error) {
-      return this.#owner.guard.refuse(error);
+      return this.#options.guard.refuse(error);
     }
   }
 
@@ -74,7 +92,7 @@ export class SectionWriter implements ResultSender {
     try {
       return this.#sendInTurn(this.#line, this.#start('object', type, path), '', value);
     } catch (error) {
-      return this.#owner.guard.refuse(error);
+      return this.#options.guard.refuse(error);
     }
   }
 
@@ -89,10 +107,24 @@ export class SectionWriter implements ResultSender {
   close(error?: unknown): void {
     if (this.#ignoresSends()) return;
     this.#closeCalled = true;
-    this.#inTurn(this.#line, 0, () => this.#stopped || this.#owner.closeStream(error ?? undefined));
+    this.#inTurn(this.#line, 0, () => this.#stopped || this.#closeInTurn(error ?? undefined));
   }
 
-  /** The outlet has room again. */
+  /** The handler has returned or thrown, so a close that waited to see which may go out. */
+  handlerSettled(): void {
+    this.#handlerRunning = false;
+    if (this.#closeHeld) this.#options.onClose(undefined);
+    this.#closeHeld = false;
+  }
+
+  #closeInTurn(error: unknown): void {
+    this.stop();
+    // This may be a `finally` block, with the failure of a send on its way out of the handler.
+    this.#closeHeld = error === undefined && this.#handlerRunning && this.#options.guard.sawFailure;
+    if (!this.#closeHeld) this.#options.onClose(error);
+  }
+
+  /** The sink has room again. */
   resume(): void {
     this.#room?.resolve();
     this.#room = undefined;
@@ -100,6 +132,7 @@ export class SectionWriter implements ResultSender {
 
   /** Ends all sending and finalises the source. Later sends reject with `reason`, or are ignored. */
   stop(reason?: unknown): void {
+    this.#closeHeld = false;
     if (this.#stopped) return;
     this.#stopped = true;
     if (reason !== undefined) this.#rejection = quietRejection(reason);
@@ -109,7 +142,7 @@ export class SectionWriter implements ResultSender {
   }
 
   #ignoresSends(): boolean {
-    this.#owner.guard.check();
+    this.#options.guard.check();
     return this.#stopped || this.#closeCalled;
   }
 
@@ -134,7 +167,7 @@ export class SectionWriter implements ResultSender {
 
   #inTurn(line: SendLine, cost: number, step: () => unknown): void {
     line.add(cost, () => {
-      this.#owner.guard.check();
+      this.#options.guard.check();
       step();
     });
   }
@@ -156,23 +189,23 @@ export class SectionWriter implements ResultSender {
   #write(section: OpenSection, name: string, data: Payload | undefined): Promise<void> {
     if (this.#stopped || !this.#checkBuffered()) return this.#afterEnd();
     if (data === undefined) return pace();
-    const outlet = this.#outlet;
+    const sink = this.#sink;
     try {
-      if (section.started) outlet.element(section.kind === 'map' ? name : undefined, data);
-      else outlet.section({ kind: section.kind, type: section.type, path: section.path, name, data });
+      if (section.started) sink.element(section.kind === 'map' ? name : undefined, data);
+      else sink.section({ kind: section.kind, type: section.type, path: section.path, name, data });
     } catch (error) {
-      this.#owner.breakStream(error as BusError);
+      this.#options.onBreak(error as BusError);
     }
     if (this.#stopped) return this.#afterEnd();
     this.started = section.started = true;
-    return outlet.full ? (this.#room ??= deferred()).promise : pace();
+    return sink.full ? (this.#room ??= deferred()).promise : pace();
   }
 
   #checkBuffered(): boolean {
-    if (this.#outlet.queuedBytes + this.#waiting.bytes <= this.#maxBufferedBytes) return true;
-    const limit = `maxBufferedBytes (${this.#maxBufferedBytes})`;
+    if (this.#sink.queuedBytes + this.#waiting.bytes <= this.#options.maxBufferedBytes) return true;
+    const limit = `maxBufferedBytes (${this.#options.maxBufferedBytes})`;
     const message = `the handler got ${limit} ahead of the reader, with an observable or with sends it did not await`;
-    this.#owner.breakStream(new BusError('SLOW_CONSUMER', message));
+    this.#options.onBreak(new BusError('SLOW_CONSUMER', message));
     return false;
   }
 
@@ -188,7 +221,7 @@ export class SectionWriter implements ResultSender {
       checkSource(source);
       section = this.#start(kind, type, path);
     } catch (error) {
-      return ignored ? this.#afterEnd() : this.#owner.guard.refuse(error);
+      return ignored ? this.#afterEnd() : this.#options.guard.refuse(error);
     }
     const values = new SendLine(this.#waiting);
     const pump = new SourcePump(source, (item) => {
@@ -201,7 +234,7 @@ export class SectionWriter implements ResultSender {
       return this.#afterEnd();
     }
 
-    const send = this.#owner.guard.begin();
+    const send = this.#options.guard.begin();
     this.#inTurn(this.#line, SOURCE_COST, () => {
       this.#line.hold();
       this.#running = { pump, send };

@@ -7,7 +7,7 @@ import { BusError, disclose, toBusError, tooLarge } from '../../errors.js';
 import { FrameOutlet } from '../../sections/frame-outlet.js';
 import { quietRejection, READY } from '../../async/promises.js';
 import type { ResultSender } from '../../sections/result-sender.js';
-import { SectionWriter, type WriterOwner } from '../../sections/section-writer.js';
+import { SectionWriter } from '../../sections/section-writer.js';
 import { SendGuard } from '../../sections/send-guard.js';
 import { errorHeaders } from '../../service/service-error.js';
 import { headersSize, toHeaders } from '../../transport/headers.js';
@@ -30,7 +30,7 @@ export interface AnswerOwner {
 const CALLER_GONE = ['TIMEOUT', 'PEER_LOST'];
 
 /** The answer to one request: a response or a stream, whichever comes first, and every way it can fail. */
-export class Answer implements WriterOwner, LinkOwner {
+export class Answer implements LinkOwner {
   readonly reply: string;
   readonly offer: Offer | undefined;
   readonly log: ExchangeLog | undefined;
@@ -50,7 +50,6 @@ export class Answer implements WriterOwner, LinkOwner {
   #guard: SendGuard | undefined;
   #sendError: BusError | undefined;
   #unsentResponse: Uint8Array | undefined;
-  #closeHeld = false;
 
   constructor(station: Station, owner: AnswerOwner) {
     this.#station = station;
@@ -93,20 +92,20 @@ export class Answer implements WriterOwner, LinkOwner {
     this.#guard?.check();
     if (this.#writer) return this.#writer;
     const { outlet } = this.#openLink();
-    this.#writer = new SectionWriter(this, outlet, this.#station.context.limits.maxBufferedBytes);
+    this.#writer = new SectionWriter(outlet, {
+      guard: this.guard,
+      maxBufferedBytes: this.#station.context.limits.maxBufferedBytes,
+      onClose: (error) => this.#close(error, error === undefined ? undefined : remoteFailure(error)),
+      onBreak: (error) => this.breakStream(error),
+      onMisuse: (error) => this.#report(error),
+    });
+    if (!this.#owner.handlerRunning) this.#writer.handlerSettled();
     if (this.#state !== 'open') this.#writer.stop(this.#sendError);
     return this.#writer;
   }
 
-  closeStream(error: unknown): void {
-    this.#writer?.stop();
-    // This may be a `finally` block, with the failure of a send on its way out of the handler.
-    if (error === undefined && this.#owner.handlerRunning && this.#guard?.sawFailure) this.#closeHeld = true;
-    else this.#close(error, error === undefined ? undefined : remoteFailure(error));
-  }
-
   handlerSettled(): void {
-    if (this.#closeHeld && this.#state === 'open') this.#close(undefined, undefined);
+    this.#writer?.handlerSettled();
   }
 
   breakStream(error: BusError): void {
