@@ -1,5 +1,5 @@
 import { spawn, type ChildProcess } from 'node:child_process';
-import { once } from 'node:events';
+import { on, once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -12,6 +12,13 @@ export interface NatsServer {
   /** Where other nodes can route to, if the configuration has a `cluster` block. */
   readonly clusterPort: number | undefined;
   readonly version: string;
+  /** Halts the process: its sockets stay open, and nothing is answered until `thaw`. */
+  freeze(): void;
+  thaw(): void;
+  /** Has it tell its clients to leave, drop them after `lame_duck_grace_period`, and exit. Waits for the exit. */
+  lameDuck(): Promise<void>;
+  /** Replaces the text of its configuration, and waits until that is in force. */
+  reload(config: string): Promise<void>;
   /** Kills the server and waits for it to exit. */
   stop(): Promise<void>;
 }
@@ -33,7 +40,8 @@ export async function startNatsServer({
 }: NatsServerOptions = {}): Promise<NatsServer> {
   const binary = findNatsServer();
   const folder = mkdtempSync(join(tmpdir(), 'ibus-nats-'));
-  writeFileSync(join(folder, 'server.conf'), config);
+  const configure = (text: string): void => writeFileSync(join(folder, 'server.conf'), text);
+  configure(config);
   const child = spawn(binary, ['-c', 'server.conf', '-a', '127.0.0.1', '-p', String(port)], {
     cwd: folder,
     stdio: ['ignore', 'ignore', 'pipe'],
@@ -44,11 +52,12 @@ export async function startNatsServer({
     rmSync(folder, { recursive: true, force: true });
   });
 
+  const lines = createInterface({ input: child.stderr });
   const log = await new Promise<string>((resolve, reject) => {
     let text = '';
     const awaited = [/Server is ready/, /for client connections/];
     if (/^\s*cluster\b/m.test(config)) awaited.push(/for route connections/);
-    const lines = createInterface({ input: child.stderr }).on('line', (line) => {
+    lines.on('line', (line) => {
       text += `${line}\n`;
       if (!awaited.every((pattern) => pattern.test(text))) return;
       lines.removeAllListeners('line');
@@ -64,6 +73,20 @@ export async function startNatsServer({
     port: boundPort,
     clusterPort: clusterPort === undefined ? undefined : Number(clusterPort),
     version: /Version:\s+(\S+)/.exec(log)?.[1] ?? 'unknown',
+    freeze: () => void child.kill('SIGSTOP'),
+    thaw: () => void child.kill('SIGCONT'),
+    async lameDuck() {
+      child.kill('SIGUSR2');
+      await exited;
+    },
+    async reload(text) {
+      configure(text);
+      child.kill('SIGHUP');
+      for await (const [line] of on(lines, 'line') as AsyncIterable<[string]>) {
+        if (/Reloaded server configuration/.test(line)) return;
+        if (/Failed to reload/.test(line)) throw new Error(line);
+      }
+    },
     async stop() {
       child.kill('SIGKILL');
       await exited;

@@ -3,9 +3,9 @@
 import { setTimeout as delay } from 'node:timers/promises';
 import { parseArgs } from 'node:util';
 import { createBus } from 'ibus-nats';
+import { startCluster } from '../../dev/nats-cluster.js';
 import { machine, publish, table } from '../support/report.js';
 import { startWorker } from '../support/worker.js';
-import { startCluster } from './cluster.js';
 import { LIMITS, QUEUES, seeded } from './script.js';
 import { runExchange } from './verdict.js';
 
@@ -31,7 +31,8 @@ const codes = new Map<string, number>();
 const faults = new Map<string, number>();
 const countIn = (map: Map<string, number>, key: string): unknown => map.set(key, (map.get(key) ?? 0) + 1);
 
-const nodes = await startCluster();
+const cluster = await startCluster();
+const { nodes } = cluster;
 const servers = nodes.map(({ proxy }) => proxy.url).join(',');
 const startService = (part: number) =>
   startWorker(new URL('service.ts', import.meta.url), [servers, String(part)]);
@@ -95,7 +96,7 @@ await Promise.all(Array.from({ length: IN_FLIGHT }, (_, lane) => callLoop(lane))
 const seconds = Math.round((performance.now() - began) / 1000);
 await repaired;
 await Promise.all([...callers.map((bus) => bus.close()), ...services.map(({ worker }) => worker.kill())]);
-await Promise.all(nodes.flatMap(({ proxy, server }) => [proxy.close(), server.stop()]));
+await cluster.stop();
 
 const list = (map: Map<string, number>): string =>
   [...map]

@@ -28,17 +28,20 @@ export function graceDeadline(options: StopOptions = {}): number {
 
 /** The subscriptions of one server of requests, and the order in which it stops. */
 export class Lifecycle {
+  readonly intakeEnded: Promise<void>;
   readonly stopped: Promise<Error | undefined>;
   readonly #transport: Transport;
   readonly #intake: Subscription[] = [];
   readonly #support: Subscription[] = [];
   readonly #workloads: Workload[] = [];
+  #markIntakeEnded!: () => void;
   #markStopped!: (error: Error | undefined) => void;
   #drained: Promise<void> | undefined;
   #error: Error | undefined;
 
   constructor(transport: Transport) {
     this.#transport = transport;
+    this.intakeEnded = new Promise((resolve) => (this.#markIntakeEnded = resolve));
     this.stopped = new Promise((resolve) => (this.#markStopped = resolve));
     const unwatch = transport.watch({
       stateChanged: (_state, error) => {
@@ -87,6 +90,7 @@ export class Lifecycle {
     if (!this.stopping) this.#error = error;
     const drains = (): Promise<unknown> => Promise.all(this.#intake.map((each) => each.drain()));
     await (this.#drained ??= waitUntil(performance.now() + SERVER_WAIT_MS, drains()));
+    this.#markIntakeEnded();
     await waitUntil(deadline, Promise.all(this.#workloads.map((workload) => workload.idle())));
     this.#endAll(new BusError('CLOSED', 'the service stopped before it had finished the answer'));
     for (const subscription of [...this.#intake.splice(0), ...this.#support.splice(0)])

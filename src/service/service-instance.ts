@@ -59,6 +59,7 @@ export class ServiceInstance {
     this.service = {
       ...root,
       id,
+      stopping: this.lifecycle.intakeEnded,
       stopped: this.lifecycle.stopped,
       info: () => this.#info(),
       stats: () => this.#stats(),

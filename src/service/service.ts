@@ -75,6 +75,8 @@ export interface StopOptions {
 /** A running instance of a NATS service, as `nats micro` and `ibus services` list it. */
 export interface Service extends ServiceGroup, AsyncDisposable {
   readonly id: string;
+  /** Resolves once a stop, however it began, has ended the intake of requests. Those under way may go on. */
+  readonly stopping: Promise<void>;
   /** Resolves once it has stopped, to the error that stopped it, if any. Never rejects. */
   readonly stopped: Promise<Error | undefined>;
   info(): ServiceInfo;
