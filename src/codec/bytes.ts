@@ -1,4 +1,5 @@
 import { Buffer, isUtf8 } from 'node:buffer';
+import { types } from 'node:util';
 import { invalid, malformed, show } from '../errors.js';
 
 /** Bytes, or text that travels as UTF-8. */
@@ -20,6 +21,13 @@ export function view(bytes: Uint8Array, start = 0, end = bytes.length): Uint8Arr
   return new Uint8Array(bytes.buffer, bytes.byteOffset + start, end - start);
 }
 
+/** Any buffer or view on one, from any realm, as a `Uint8Array` on the same memory. Nothing for other values. */
+export function bytesOf(value: unknown): Uint8Array | undefined {
+  if (value instanceof Uint8Array) return value;
+  if (ArrayBuffer.isView(value)) return new Uint8Array(value.buffer, value.byteOffset, value.byteLength);
+  return types.isAnyArrayBuffer(value) ? new Uint8Array(value) : undefined;
+}
+
 export function sizeOf(payload: Payload): number {
   return typeof payload === 'string' ? Buffer.byteLength(payload) : payload.length;
 }
@@ -37,6 +45,25 @@ export function parseJson(text: string, what: string): unknown {
   }
 }
 
+/** Parses bytes as JSON, which is UTF-8 with or without a byte-order mark. Throws `MALFORMED`. */
+export function jsonOf(bytes: Uint8Array, what: string, start = 0, end = bytes.length): unknown {
+  const buffer = asBuffer(bytes);
+  try {
+    return parseJson(strictText(buffer, start, end, what), what);
+  } catch (error) {
+    const encoding = wideEncoding(buffer.subarray(start, end));
+    throw encoding ? malformed(`${what} is not UTF-8: it looks like ${encoding}`, error) : error;
+  }
+}
+
+/** JSON starts with ASCII, so a wider encoding shows in its byte-order mark or in its zeros. */
+function wideEncoding(buffer: Buffer): string | undefined {
+  const head = buffer.toString('latin1', 0, 4);
+  if (/^(\xff\xfe\0\0|\0\0\xfe\xff|[\s -~]\0\0\0|\0\0\0[\s -~])/.test(head)) return 'UTF-32';
+  return /^(\xff\xfe|\xfe\xff|[\s -~]\0|\0[\s -~])/.test(head) ? 'UTF-16' : undefined;
+}
+
+/** Throws `INVALID_ARGUMENT`, also for a value whose content JSON would drop, such as a `Map`. */
 export function toJson(value: unknown, what: string): string {
   let text: string | undefined;
   try {
@@ -45,11 +72,33 @@ export function toJson(value: unknown, what: string): string {
     throw invalid(`${what} cannot be written as JSON: ${(error as Error).message}`, error);
   }
   if (text === undefined) throw invalid(`${what} cannot be written as JSON: it is ${show(value)}`);
+  if (text === '{}' && hidesContent(value as object)) {
+    const name = (value as object).constructor?.name || tagOf(value);
+    throw invalid(`${what} cannot be written as JSON: this ${name} would arrive as {}`);
+  }
   return text;
 }
 
+/** Whether an object without members of its own has content all the same. */
+function hidesContent(value: object): boolean {
+  if ('toJSON' in value) return false;
+  if (tagOf(value) !== 'Object') return true;
+  if (Symbol.iterator in value || Symbol.asyncIterator in value || 'subscribe' in value) return true;
+  const members = Object.entries(Object.getOwnPropertyDescriptors(Object.getPrototypeOf(value) ?? {}));
+  return (
+    Object.keys(value).length === 0 &&
+    members.some(([name, member]) => name !== '__proto__' && 'get' in member)
+  );
+}
+
+function tagOf(value: unknown): string {
+  return Object.prototype.toString.call(value).slice('[object '.length, -1);
+}
+
+/** Go on with what it returns: bytes of any kind come back as a `Uint8Array`. */
 export function checkPayload(value: unknown, what: string): Payload {
-  if (typeof value === 'string' || value instanceof Uint8Array) return value;
+  const payload = typeof value === 'string' ? value : bytesOf(value);
+  if (payload !== undefined) return payload;
   throw invalid(`${what} must be a Uint8Array or a string, not ${show(value)}`);
 }
 
