@@ -111,7 +111,10 @@ test("a caller's close lets a stream finish, and cancels one that outlasts the g
 test('close waits for a requestJson within the grace period only', async () => {
   const [bus, other] = [await openBus({ servers: server.url }), await openBus({ servers: server.url })];
   const service = await other.addService({ name: 'json', version: '1.0.0' });
-  await service.addEndpoint('soon', (message) => void setTimeout(() => message.respond('{"type":"t"}'), 50));
+  await service.addEndpoint('soon', async (message) => {
+    await other.requestJson('never', {}, 50).catch(() => {});
+    message.respond('{"type":"t"}');
+  });
   await service.addEndpoint('never', () => {});
   const [soon, never] = [bus.requestJson('soon'), bus.requestJson('never').catch(({ code }) => code)];
   const closing = bus.close();

@@ -1,4 +1,4 @@
-import { setImmediate as nextTurn, setTimeout as delay } from 'node:timers/promises';
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { concatMap, finalize, from, lastValueFrom, take as takeValues } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { openProxy, tampered } from '../support/faults.js';
@@ -107,7 +107,7 @@ describe('credit', () => {
       const source = async function* () {
         for (const value of range(60, 1)) {
           if (value % 3 === 1) await null;
-          if (value % 20 === 0) await delay(1);
+          if (value % 20 === 0) await nextTurn();
           yield value;
         }
         yield 'x'.repeat(10_000);
@@ -141,17 +141,18 @@ describe('credit', () => {
   });
 
   test('the time that a reader holds the handler is not idle time, also when a heartbeat ends it', async () => {
+    const { call: unanswered } = await openPair(await ownServer(), () => {});
     const handler = async (_ctx, sender) => {
       const out = sender.sendParallelResponse2();
       await out.sendArraySection('rows', [], range(26).map(row));
-      await delay(600);
+      await outcome(unanswered({}, 600));
       out.close();
     };
     const { call } = await openPair(server, handler, { limits: { windowBytes: 4200 } });
     const elements = await firstElements((await call({}, { timeout: Infinity, idleTimeout: 1400 })).sections);
     // Too little for a credit of its own, but enough to open the window.
     await take(elements, 3);
-    await delay(1800);
+    expect((await outcome(unanswered({}, 1800))).error.code).toBe('TIMEOUT');
     expect(await drain([{ elements }])).toEqual({ values: range(23, 3).map(row) });
   });
 });

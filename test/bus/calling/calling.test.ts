@@ -79,10 +79,12 @@ describe.each(Object.keys(CONNECTION_KINDS))('calling over %s', (kind) => {
   });
 
   test.each([2 ** 31, Number.MAX_VALUE, Infinity])('a timeout of %s does not overflow', async (timeout) => {
-    const { call } = await openPair(
-      await connect(),
-      (_ctx, sender) => void setTimeout(() => sender.sendJson(1), 20),
-    );
+    const { call } = await openPair(await connect(), async (_ctx, sender, { wsid }) => {
+      if (wsid !== 0n) return;
+      // An overflowed timer fires after 1 ms, so before this one.
+      await outcome(call({ wsid: 1 }, 20));
+      sender.sendJson(1);
+    });
     expect((await call({}, timeout)).response.json()).toBe(1);
   });
 
