@@ -1,7 +1,27 @@
-/** Bound as the module loads, so that the fake timers of a user's test do not stop messages from flowing. */
-const immediate = setImmediate;
+// The fake timers of a user's test must not stop messages from flowing, so these hold the real ones.
+import { setImmediate as timersImmediate } from 'node:timers';
+
+const realImmediate = timersImmediate;
+
+/** Runs `step` once the running microtasks are through, and before any I/O. */
+export const afterMicrotasks: (step: () => void) => void = process.nextTick.bind(process);
 
 /** Runs `step` in a later turn of the event loop, once the sockets have been read. Not a timer. */
 export function nextTurn(step: () => void): void {
-  immediate(step);
+  if (setImmediate === realImmediate) realImmediate(step);
+  else onEitherClock(step);
+}
+
+/** A fake clock that is advanced then delivers what is under way before it fires any timeout. */
+function onEitherClock(step: () => void): void {
+  const clearFake = clearImmediate;
+  let due = true;
+  const run = (): void => {
+    if (!due) return;
+    due = false;
+    clearFake(fake);
+    step();
+  };
+  const fake = setImmediate(run);
+  realImmediate(run);
 }

@@ -1,3 +1,4 @@
+import { nextTurn } from '../async/turns.js';
 import { checkInteger } from '../errors.js';
 import { DEFAULT_MAX_PAYLOAD, type Connection, type Message, type MessageHeaders } from './connection.js';
 import { headersSize } from './headers.js';
@@ -36,7 +37,7 @@ export function createMemoryConnection(options: { maxPayload?: number } = {}): M
   /** Like a socket, delivers in order and never in the publisher's own turn of the event loop. */
   function later(delivery: () => void): void {
     if (deliveries.push(delivery) > 1) return;
-    setImmediate(() => {
+    nextTurn(() => {
       const due = deliveries;
       deliveries = [];
       for (const deliver of due) deliver();
