@@ -1,4 +1,4 @@
-# For the library's own copy of nrpc.proto. The example and the fixtures each have a template too.
+# The one generated copy of nrpc.proto. The templates of the example and the fixtures point their imports here.
 version: v2
 inputs:
   - directory: proto

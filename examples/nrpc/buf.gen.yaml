@@ -6,5 +6,8 @@ inputs:
 plugins:
   - local: protoc-gen-es
     out: examples/nrpc/gen
-    include_imports: true
-    opt: [target=ts, import_extension=js]
+    opt:
+      - target=ts
+      - import_extension=js
+      # Leave this out in your project, where nrpc.proto lies beside your file and is generated with it.
+      - rewrite_imports=./nrpc_pb.js:../../../src/nrpc
