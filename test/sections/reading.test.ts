@@ -12,7 +12,7 @@ import {
   take,
   toArray,
 } from 'rxjs';
-import { describe, expect, onTestFinished, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { CONNECTION_KINDS, MODES, openPair, sharedServer } from '../support/harness.js';
 import {
   aborted,
@@ -158,16 +158,19 @@ describe.each(Object.keys(CONNECTION_KINDS))('over %s', (kind) => {
     });
 
     test('the timeout ends a lively stream, and the idle timeout a stalled one', async () => {
+      let sendLively;
       const { call } = await pair((_ctx, sender, { resource }) => {
         const out = sender.sendParallelResponse2();
         const send = () => out.objectSection('tick', [], 1);
         send();
-        if (resource !== 'lively') return;
-        const timer = setInterval(send, 5);
-        onTestFinished(() => clearInterval(timer));
+        if (resource === 'lively') sendLively = send;
       });
+      // Time passes only as elements come: on the real clock, a stall of the machine makes any stream idle.
+      vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] });
+      onTestFinished(() => void vi.useRealTimers());
+      const tick = () => (sendLively(), vi.advanceTimersByTime(100));
       const [lively, stalled] = await Promise.all([
-        outcome(call({ resource: 'lively' }, { timeout: 700, idleTimeout: 600 })),
+        outcome(call({ resource: 'lively' }, { timeout: 700, idleTimeout: 600 }), tick),
         outcome(call({}, { timeout: Infinity, idleTimeout: 300 })),
       ]);
       expect(lively.error).toMatchObject({
