@@ -9,13 +9,22 @@ export async function readBody(
   signal: AbortSignal,
 ): Promise<Uint8Array> {
   if (Number(request.headers['content-length']) > limit) throw bodyTooLarge(limit);
-  const body = request.readableDidRead ? bodyFromParser(request) : await collect(request, limit, signal);
+  const body = wasRead(request) ? bodyFromParser(request) : await collect(request, limit, signal);
   if (body === undefined) throw bodyTooLarge(limit);
   return body;
 }
 
 export function bodyTooLarge(limit: number): StatusError {
   return new StatusError(413, `the body is larger than ${limit} bytes`);
+}
+
+/** On HTTP/2, a body that the client has reset ends like a whole one. */
+function bodyBrokeOff(): StatusError {
+  return new StatusError(400, 'the body broke off');
+}
+
+function wasRead(request: IncomingMessage): boolean {
+  return request.readableDidRead || request.readableEncoding !== null;
 }
 
 /** The rest of a message, or `undefined` once it passes `limit`. Leaves the message open for an answer. */
@@ -26,21 +35,26 @@ export function collect(
 ): Promise<Uint8Array | undefined> {
   return new Promise((resolve, reject) => {
     signal.throwIfAborted();
-    const chunks: Buffer[] = [];
+    // One buffer: a list of the chunks would cost a hundred times their size if they came byte by byte.
+    let bytes = Buffer.alloc(0);
     let size = 0;
     const release = (): void => {
       message.off('data', onData).off('end', onEnd);
       signal.removeEventListener('abort', onAbort);
     };
     const onData = (chunk: Buffer): void => {
-      size += chunk.length;
-      if (size <= limit) return void chunks.push(chunk);
-      release();
-      resolve(undefined);
+      const needed = size + chunk.length;
+      if (needed > limit) {
+        release();
+        return resolve(undefined);
+      }
+      if (needed > bytes.length) bytes = Buffer.concat([bytes], Math.min(Math.max(needed, 2 * size), limit));
+      size += chunk.copy(bytes, size);
     };
     const onEnd = (): void => {
+      if (message.aborted) return onError(bodyBrokeOff());
       release();
-      resolve(Buffer.concat(chunks));
+      resolve(bytes.subarray(0, size));
     };
     const onError = (error: unknown): void => {
       release();

@@ -5,22 +5,29 @@ import type { Element, Section } from '../sections/section.js';
 import { failureMembers, type Failure } from './failure.js';
 import { JSON_TYPE } from './reply.js';
 
+/** What a format needs of an element. */
+export type Printable = Pick<Element, 'name' | 'data' | 'text'> & { readonly section: Heading };
+type Heading = Pick<Section, 'kind' | 'type' | 'path'>;
+
 /** Writes one stream as text. It may be ended after any element, and is then a valid document. */
 export interface Format {
   readonly contentType: string;
+  /** Text that means nothing, for a format that has any. */
+  readonly heartbeat?: string;
   /** Includes the head of the element's section, if it is the first there. */
-  element(element: Element): string;
+  element(element: Printable): string;
   end(failure?: Failure): string;
 }
 
+const SSE_COMMENT = ':\n\n';
 const BRACKETS = { array: ['[', ']'], map: ['{', '}'], object: ['', ''] } as const;
 
 /** The single JSON object that the Go router writes. */
 export class RouterJson implements Format {
   readonly contentType = JSON_TYPE;
-  #section: Section | undefined;
+  #section: Heading | undefined;
 
-  element(element: Element): string {
+  element(element: Printable): string {
     const { section } = element;
     const value = section.kind === 'map' ? `${quote(element.name)}:${jsonOf(element)}` : jsonOf(element);
     const previous = this.#section;
@@ -43,15 +50,17 @@ type Framing = (event: string, record: string) => string;
 /** One JSON record for each section, element and ending. */
 class Records implements Format {
   readonly contentType: string;
+  readonly heartbeat: string | undefined;
   readonly #frame: Framing;
-  #section: Section | undefined;
+  #section: Heading | undefined;
 
   constructor(contentType: string, frame: Framing) {
     this.contentType = contentType;
+    this.heartbeat = frame === serverSentEvent ? SSE_COMMENT : undefined;
     this.#frame = frame;
   }
 
-  element(element: Element): string {
+  element(element: Printable): string {
     const { section } = element;
     const name = section.kind === 'map' ? `"name":${quote(element.name)},` : '';
     const record = this.#frame('element', `{${name}"element":${onOneLine(jsonOf(element))}}`);
@@ -93,7 +102,7 @@ function quote(value: unknown): string {
 }
 
 /** The element's own text if that is JSON, so that numbers keep their digits; else its bytes, wrapped. */
-function jsonOf(element: Element): string {
+function jsonOf(element: Printable): string {
   const text = element.text();
   if (isJson(text) && (!text.includes('\ufffd') || isUtf8(element.data))) return text;
   return `{"$base64":"${asBuffer(element.data).toString('base64')}"}`;

@@ -1,32 +1,26 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { ignore } from '../async/promises.js';
+import type { Http2ServerRequest, Http2ServerResponse } from 'node:http2';
 import type { Bus } from '../bus/bus.js';
 import type { BusContext } from '../bus/context.js';
 import { internalsOf } from '../bus/internals.js';
-import type { Result } from '../bus/result.js';
-import { METHODS, type Method } from '../codec/request.js';
-import { show, StatusError } from '../errors.js';
+import { METHODS } from '../codec/request.js';
+import { show, StatusError, type ErrorReporter } from '../errors.js';
 import type { StopOptions } from '../service/service.js';
-import { readBody } from './body.js';
-import { errorOfResponse, largestBody, startCall } from './bus-call.js';
 import { failureMembers, failureOf } from './failure.js';
-import { negotiateFormat } from './formats.js';
-import {
-  deleteConnectionOptions,
-  discardsResponse,
-  headersOf,
-  toHeaderRecord,
-  withoutHopByHop,
-} from './headers.js';
+import { deleteConnectionOptions } from './headers.js';
 import { Listener, type Site, type Visit } from './listener.js';
 import { resolveGatewayOptions, type GatewayOptions, type GatewaySettings } from './options.js';
-import { checkResponse, JSON_TYPE, reply } from './reply.js';
-import { forEachElement, replyWithStream } from './stream-reply.js';
+import { QueueRoute } from './queue-route.js';
+import { JSON_TYPE, reply } from './reply.js';
 import { parseQuery, parseWsid, percentDecode, splitUrl, type GatewayTarget } from './target.js';
 
-/** A request listener for `node:http`, and middleware for Express, which passes other paths on to `next`. */
+/** A request listener for `node:http` or `node:http2`, and middleware for Express, which passes other paths on to `next`. */
 export interface Gateway {
-  (request: IncomingMessage, response: ServerResponse, next?: () => void): void;
+  (
+    request: IncomingMessage | Http2ServerRequest,
+    response: ServerResponse | Http2ServerResponse,
+    next?: () => void,
+  ): void;
   /**
    * Answers new requests with 503 and lets those under way finish. After `graceMs` (default 10 000)
    * their streams end with an error record. The HTTP server and the bus stay yours to close.
@@ -48,18 +42,20 @@ export function createGateway(bus: Bus, options: GatewayOptions = {}): Gateway {
     if (next && site.routeOf(request) === undefined) next();
     else listener.accept(request, response).catch(site.report);
   };
-  return Object.assign(gateway, { close: (stop?: StopOptions) => listener.close(stop) });
+  return Object.assign(gateway, { close: (stop?: StopOptions) => listener.close(stop) }) as Gateway;
 }
 
 class GatewaySite implements Site {
   readonly stallTimeout: number;
-  readonly report: (error: unknown) => void;
-  readonly #bus: Bus;
+  readonly report: ErrorReporter;
+  readonly #queueRoute: QueueRoute;
   readonly #context: BusContext;
   readonly #settings: GatewaySettings;
+  /** The queue that each answer is from, for the report of a failure. */
+  readonly #queues = new WeakMap<ServerResponse, string>();
 
   constructor(bus: Bus, settings: GatewaySettings) {
-    this.#bus = bus;
+    this.#queueRoute = new QueueRoute(bus, settings);
     this.#context = internalsOf(bus).context;
     this.#settings = settings;
     this.stallTimeout = settings.stallTimeout;
@@ -84,8 +80,13 @@ class GatewaySite implements Site {
     if (!route) throw new StatusError(404, `use ${this.#settings.prefix}/<queue>/<wsid>/<resource>`);
 
     const { path, search } = route;
-    if (path === '/check') {
+    if (path === '/check' || path === '/check/') {
       checkMethod(visit, ['GET', 'POST']);
+      return reply(response, 200, 'text/plain', 'ok');
+    }
+    if (path === '/ready' || path === '/ready/') {
+      checkMethod(visit, ['GET', 'HEAD', 'POST']);
+      if (this.#context.transport.state !== 'connected') throw new StatusError(503, 'not connected to NATS');
       return reply(response, 200, 'text/plain', 'ok');
     }
     if (path === '' || path === '/') {
@@ -101,15 +102,16 @@ class GatewaySite implements Site {
       resource: percentDecode(resource.join('/')),
       query: parseQuery(search),
     };
+    const { queueId } = target;
+    this.#queues.set(response, queueId);
     // Before the queue is looked up, so that a stranger cannot find out which ones exist.
     await this.#authorize(visit, target);
-    const { queueId } = target;
     if (!this.#context.queues.has(queueId)) throw new StatusError(404, `unknown queue ${show(queueId)}`);
-    await this.#call(visit, target);
+    await this.#queueRoute.serve(visit, target);
   }
 
   refuse(response: ServerResponse, error: unknown): void {
-    const failure = failureOf(error, this.report);
+    const failure = failureOf(error, (cause) => this.report(cause, { queue: this.#queues.get(response) }));
     reply(response, failure.status, JSON_TYPE, `{${failureMembers(failure)}}`);
   }
 
@@ -119,40 +121,11 @@ class GatewaySite implements Site {
     deleteConnectionOptions(request);
     if ((await authorize(request, target, response)) !== true) throw new StatusError(403, 'forbidden');
   }
-
-  async #call(visit: Visit, target: GatewayTarget): Promise<void> {
-    const { request, response, signal } = visit;
-    const { timeout, discardTimeout, idleTimeout } = this.#settings;
-    const body = await readBody(request, largestBody(this.#context.transport.maxPayload), signal);
-    const headers = withoutHopByHop(headersOf(request));
-    const discard = discardsResponse(headers);
-    const { result } = await startCall(
-      this.#bus,
-      { ...target, header: toHeaderRecord(headers), body },
-      { timeout: discard ? discardTimeout : timeout, idleTimeout, signal },
-    );
-    if (discard) {
-      reply(response, 201);
-      return readToEnd(result).catch(this.report);
-    }
-    const { response: single, sections } = await result;
-    if (sections)
-      return replyWithStream(visit, sections, negotiateFormat(request.headers.accept), this.report);
-    checkResponse(single);
-    reply(response, single.statusCode, single.contentType, single.data);
-  }
 }
 
-function checkMethod({ request, response }: Visit, allowed: readonly Method[]): Method {
+function checkMethod<M extends string>({ request, response }: Visit, allowed: readonly M[]): M {
   const method = allowed.find((each) => each === request.method);
   if (method) return method;
   response.setHeader('Allow', allowed.join(', '));
   throw new StatusError(405, `the method must be one of ${allowed.join(', ')}`);
-}
-
-/** Rejects if the call fails. A stream that nobody read would stop its handler after one window. */
-async function readToEnd(result: Promise<Result>): Promise<void> {
-  const { response, sections } = await result;
-  if (sections) return forEachElement(sections, ignore);
-  if (response.statusCode >= 400) throw errorOfResponse(response);
 }

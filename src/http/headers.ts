@@ -7,6 +7,7 @@ export type Header = readonly [name: string, value: string];
 const HOP_BY_HOP = new Set([
   'connection',
   'expect',
+  'http2-settings',
   'keep-alive',
   'proxy-authenticate',
   'proxy-authorization',
@@ -24,23 +25,43 @@ export function endToEnd(headers: readonly Header[], others: readonly string[] =
 
 /** Like `endToEnd`, but pays no heed to what `Connection` names. */
 export function withoutHopByHop(headers: readonly Header[], others: readonly string[] = []): Header[] {
+  const dropped = new Set(others);
   return headers.filter(([name]) => {
     const lower = name.toLowerCase();
-    return !HOP_BY_HOP.has(lower) && !others.includes(lower);
+    return !HOP_BY_HOP.has(lower) && !dropped.has(lower);
   });
 }
 
 /** Deletes the headers that the client has sent and named in `Connection`. What middleware has set stays. */
 export function deleteConnectionOptions(request: IncomingMessage): void {
+  if (request.headers.connection === undefined) return;
   const headers = headersOf(request);
-  for (const name of namedByConnection(headers)) {
-    const sent = Object.hasOwn(request.headersDistinct, name) ? request.headersDistinct[name] : undefined;
-    if (valuesOf(headers, name).every((value) => sent?.includes(value))) delete request.headers[name];
+  const [sent, held] = [sentValues(request), byName(headers)];
+  for (const name of new Set(namedByConnection(headers))) {
+    const own = new Set(sent.get(name));
+    if (held.get(name)?.every((value) => own.has(value))) delete request.headers[name];
   }
 }
 
 function namedByConnection(headers: readonly Header[]): string[] {
-  return valuesOf(headers, 'connection').flatMap((value) => value.toLowerCase().split(/\s*,\s*/));
+  return valuesOf(headers, 'connection').flatMap((value) =>
+    value.split(',').map((name) => name.trim().toLowerCase()),
+  );
+}
+
+function byName(headers: readonly Header[]): Map<string, string[]> {
+  const values = new Map<string, string[]>();
+  for (const [name, value] of headers) {
+    const lower = name.toLowerCase();
+    if (!values.get(lower)?.push(value)) values.set(lower, [value]);
+  }
+  return values;
+}
+
+function sentValues({ rawHeaders }: IncomingMessage): Map<string, string[]> {
+  return byName(
+    rawHeaders.flatMap((name, at) => (at % 2 === 0 ? [[name, rawHeaders[at + 1] ?? ''] as const] : [])),
+  );
 }
 
 export function valuesOf(headers: readonly Header[], lowerName: string): string[] {
@@ -49,8 +70,12 @@ export function valuesOf(headers: readonly Header[], lowerName: string): string[
 
 /** `message.headers`, which middleware may have changed, with the repeats that Node joined apart again. */
 export function headersOf(message: IncomingMessage): Header[] {
-  return Object.entries(message.headers).flatMap(([name, value = []]) => {
-    const distinct = message.headersDistinct[name];
+  const sent = sentValues(message);
+  // HTTP/2 has `:authority` for `Host`, and its other pseudo-headers are no headers.
+  const headers = { host: message.headers[':authority'], ...message.headers };
+  return Object.entries(headers).flatMap(([name, value = []]) => {
+    if (name.startsWith(':')) return [];
+    const distinct = sent.get(name);
     const values = distinct && distinct.join(', ') === value ? distinct : [value].flat();
     return values.map((each): Header => [canonicalName(name), String(each)]);
   });

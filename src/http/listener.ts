@@ -3,9 +3,12 @@ import type { Socket } from 'node:net';
 import { waitUntil } from '../async/alarm.js';
 import { InFlight } from '../async/in-flight.js';
 import { deferred } from '../async/promises.js';
+import { currentScope } from '../async/scope.js';
 import { StatusError } from '../errors.js';
 import { graceDeadline } from '../service/lifecycle.js';
 import type { StopOptions } from '../service/service.js';
+import { HalfClose } from './half-close.js';
+import { awaitsContinue, cutOff, isHttp2 } from './versions.js';
 
 /** One HTTP request and its answer. */
 export interface Visit {
@@ -25,6 +28,13 @@ export interface Site {
   refuse(response: ServerResponse, error: unknown): void;
 }
 
+/** An HTTP/1 connection, or a stream of HTTP/2. */
+interface Line {
+  /** A pipelined response that still waits for its turn is not told when the connection closes. */
+  readonly closeWatchers: Set<() => void>;
+  readonly halfClose: HalfClose | undefined;
+}
+
 /** How long a refused upload may go on. Closing at once would reset the connection, and lose the answer. */
 const LINGER_MS = 5000;
 /** How long a client gets to take the error record of a stream that a shutdown has cut short. */
@@ -35,25 +45,31 @@ const MAX_SOCKET_TIMEOUT_MS = 2 ** 31 - 1;
 export class Listener {
   readonly #site: Site;
   readonly #visits = new InFlight<{ response: ServerResponse; abort: AbortController }>();
-  /** A pipelined response that still waits for its turn is not told when the connection closes. */
-  readonly #closeWatchers = new WeakMap<Socket, Set<() => void>>();
+  readonly #lines = new WeakMap<Socket, Line>();
   #closing = false;
 
   constructor(site: Site) {
     this.#site = site;
   }
 
-  async accept(request: IncomingMessage, response: ServerResponse): Promise<void> {
+  /** Runs in a copy of the async context, so that what a hook enters does not reach the connection's next request. */
+  accept(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    return currentScope().runInAsyncScope(() => this.#attend(request, response));
+  }
+
+  async #attend(request: IncomingMessage, response: ServerResponse): Promise<void> {
     if (request.socket.destroyed) return;
     const entry = { response, abort: new AbortController() };
     const { signal } = entry.abort;
     this.#visits.add(entry);
-    const over = this.#watch(request.socket, response, entry.abort);
+    const over = this.#watch(request, response, entry.abort);
+    if (awaitsContinue(response))
+      request.once('resume', () => response.headersSent || response.writeContinue());
     try {
       await this.#serve({ request, response, signal });
     } catch (error) {
       if (!response.headersSent && !request.socket.destroyed) this.#refuse(response, error);
-      else if (!response.writableEnded) response.destroy();
+      else if (!response.writableEnded) cutOff(response);
     }
     if (!request.complete) discardUpload(request);
     await over;
@@ -66,7 +82,7 @@ export class Listener {
     await waitUntil(deadline, this.#visits.emptied());
     for (const { abort } of this.#visits.list()) abort.abort(shuttingDown());
     await waitUntil(performance.now() + LAST_WORDS_MS, this.#visits.emptied());
-    for (const { response } of this.#visits.list()) response.destroy();
+    for (const { response } of this.#visits.list()) cutOff(response);
   }
 
   async #serve(visit: Visit): Promise<void> {
@@ -77,35 +93,40 @@ export class Listener {
   }
 
   #refuse(response: ServerResponse, error: unknown): void {
-    if (this.#closing) response.setHeader('Connection', 'close');
+    if (this.#closing && !isHttp2(response.req)) response.setHeader('Connection', 'close');
     this.#site.refuse(response, error);
   }
 
   /** Resolves when the answer has left, or never will. */
-  #watch(socket: Socket, response: ServerResponse, abort: AbortController): Promise<void> {
+  #watch(request: IncomingMessage, response: ServerResponse, abort: AbortController): Promise<void> {
     const over = deferred();
-    const watchers = this.#closeWatchersOf(socket);
+    const { closeWatchers, halfClose } = this.#lineOf(request);
+    halfClose?.expect(request, response);
     const onClose = (): void => {
-      watchers.delete(onClose);
+      closeWatchers.delete(onClose);
       if (!response.writableEnded) abort.abort(new StatusError(499, 'the client has left'));
       over.resolve();
     };
-    watchers.add(onClose);
+    closeWatchers.add(onClose);
     response.once('close', onClose);
     // The socket's timer, unlike one around `drain`, counts progress within a large write.
     response.setTimeout(Math.min(this.#site.stallTimeout, MAX_SOCKET_TIMEOUT_MS), () => {
-      if (socket.writableLength > 0) socket.destroy();
+      if (response.writableLength > 0) cutOff(response);
     });
     return over.promise;
   }
 
-  #closeWatchersOf(socket: Socket): Set<() => void> {
-    const known = this.#closeWatchers.get(socket);
+  #lineOf(request: IncomingMessage): Line {
+    const { socket } = request;
+    const known = this.#lines.get(socket);
     if (known) return known;
-    const watchers = new Set<() => void>();
-    this.#closeWatchers.set(socket, watchers);
-    socket.once('close', () => watchers.forEach((watcher) => watcher()));
-    return watchers;
+    const line: Line = {
+      closeWatchers: new Set(),
+      halfClose: isHttp2(request) ? undefined : new HalfClose(socket),
+    };
+    this.#lines.set(socket, line);
+    socket.once('close', () => line.closeWatchers.forEach((watcher) => watcher()));
+    return line;
   }
 }
 

@@ -9,6 +9,9 @@ export interface RunningServer {
   stop(drained?: Promise<void>): Promise<void>;
 }
 
+/** Longer than the 60 s for which common load balancers reuse an idle connection, so that they close first. */
+const KEEP_ALIVE_MS = 75_000;
+
 /** An HTTP server of its own for a listener of ours. Throws `INVALID_ARGUMENT` if it cannot listen. */
 export async function startServer(
   listener: RequestListener,
@@ -16,7 +19,9 @@ export async function startServer(
 ): Promise<RunningServer> {
   // Node takes an empty host for every interface.
   if (host === '') throw invalid('the host to listen on is empty; 0.0.0.0 stands for every interface');
-  const server = createServer(listener);
+  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS, headersTimeout: KEEP_ALIVE_MS }, listener);
+  // The listener asks for a body when it starts to read it.
+  server.on('checkContinue', listener);
   await once(server.listen(port, host), 'listening').catch((error: unknown) => {
     throw invalid(`cannot listen on ${host} port ${port}: ${messageOf(error)}`, error);
   });

@@ -1,11 +1,11 @@
-import type { ServerResponse } from 'node:http';
-import { deferred, type Deferred } from '../async/promises.js';
+import type { Response, Result } from '../bus/result.js';
 import type { Element, Section } from '../sections/section.js';
+import { errorOfResponse } from './bus-call.js';
 import { failureOf } from './failure.js';
 import type { Format } from './formats.js';
 import type { Visit } from './listener.js';
-
-const BATCH_LENGTH = 64 * 1024;
+import { checkResponse, reply } from './reply.js';
+import { TextWriter } from './text-writer.js';
 
 /** Reads a stream to its end, and pauses for as long as `take` asks. A throw cancels the exchange. */
 export async function forEachElement(
@@ -20,81 +20,34 @@ export async function forEachElement(
   }
 }
 
-/** Writes a stream at the client's pace. Throws only if it fails before its first element. */
-export async function replyWithStream(
-  { response, signal }: Visit,
-  sections: AsyncIterable<Section>,
+/** Writes the answer to a call at the client's pace. Throws only if it fails before its first byte. */
+export async function replyWithResult(
+  visit: Visit,
+  result: Promise<Result>,
   format: Format,
   report: (error: unknown) => void,
 ): Promise<void> {
-  const writer = new BatchWriter(response, format.contentType, signal);
+  const writer = new TextWriter(visit, format);
   try {
-    await forEachElement(sections, (element) => writer.write(format.element(element)));
+    const { response, sections } = await result;
+    if (sections) await forEachElement(sections, (element) => writer.write(format.element(element)));
+    else if (writer.started) await writer.write(lateResponse(response, format));
+    else {
+      checkResponse(response);
+      return reply(visit.response, response.statusCode, response.contentType, response.data);
+    }
     writer.end(format.end());
   } catch (error) {
     if (!writer.started) throw error;
     writer.end(format.end(failureOf(error, report)));
+  } finally {
+    writer.release();
   }
 }
 
-/** Joins the rows that are at hand into one write, and sends it the moment there are no more. */
-class BatchWriter {
-  started = false;
-  readonly #response: ServerResponse;
-  readonly #contentType: string;
-  readonly #signal: AbortSignal;
-  #batch = '';
-  #scheduled = false;
-  /** Set while the socket is full. */
-  #room: Deferred | undefined;
-
-  constructor(response: ServerResponse, contentType: string, signal: AbortSignal) {
-    this.#response = response;
-    this.#contentType = contentType;
-    this.#signal = signal;
-    response.on('drain', () => {
-      this.#room?.resolve();
-      this.#room = undefined;
-    });
-    signal.addEventListener('abort', () => this.#room?.reject(signal.reason));
-  }
-
-  write(text: string): Promise<void> | undefined {
-    this.#add(text);
-    if (this.#batch.length >= BATCH_LENGTH) this.#flush();
-    else if (!this.#scheduled) {
-      this.#scheduled = true;
-      // This runs after all pending promise jobs, which is when the reading loop has to wait.
-      process.nextTick(() => {
-        this.#scheduled = false;
-        this.#flush();
-      });
-    }
-    return this.#room?.promise;
-  }
-
-  end(text: string): void {
-    this.#add(text);
-    this.#response.end(this.#batch);
-    this.#batch = '';
-  }
-
-  #add(text: string): void {
-    this.#batch += text;
-    if (this.started) return;
-    this.started = true;
-    this.#response.appendHeader('Vary', 'Accept').writeHead(200, {
-      'Content-Type': this.#contentType,
-      // Proxies and compressing middleware would otherwise hold rows back.
-      'Cache-Control': 'no-store, no-transform',
-      'X-Accel-Buffering': 'no',
-    });
-  }
-
-  #flush(): void {
-    if (this.#batch === '') return;
-    if (!this.#response.write(this.#batch)) this.#room ??= deferred();
-    this.#batch = '';
-    if (this.#signal.aborted) this.#room?.reject(this.#signal.reason);
-  }
+/** A single response that comes after a heartbeat has begun a stream. */
+function lateResponse(response: Response, format: Format): string {
+  if (response.statusCode >= 400) throw errorOfResponse(response);
+  const section = { kind: 'object', type: 'response', path: [] } as const;
+  return format.element({ section, name: '', data: response.data, text: () => response.text() });
 }

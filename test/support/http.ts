@@ -1,7 +1,8 @@
 import { once } from 'node:events';
 import { createServer, request } from 'node:http';
+import { connect, createServer as createHttp2Server } from 'node:http2';
 import { buffer } from 'node:stream/consumers';
-import { onTestFinished } from 'vitest';
+import { onTestFinished, vi } from 'vitest';
 import { createGateway } from '../../src/http/index.js';
 import { openPair } from './harness.js';
 
@@ -48,4 +49,35 @@ export async function openGateway(server, handler, options = {}, pairOptions = {
     send: (request = {}, path = '/api/q/0/r') => send(url, path, request),
     open: (request = {}, path = '/api/q/0/r') => open(url, path, request),
   };
+}
+
+/** Serves `listener` over HTTP/2 for the current test, with one client connection. */
+export async function listenHttp2(listener) {
+  const http2 = createHttp2Server(listener).listen(0, '127.0.0.1');
+  await once(http2, 'listening');
+  const session = connect(`http://127.0.0.1:${http2.address().port}`);
+  onTestFinished(() => void (session.destroy(), http2.close()));
+  const request = (headers = {}) =>
+    session.request({ ':path': '/api/q/0/r', ...headers }).on('error', () => {});
+  async function send(headers = {}, body?) {
+    const stream = request(headers);
+    if (body) stream.end(body);
+    const [answer] = await once(stream, 'response');
+    const chunks = [];
+    await once(
+      stream.on('data', (chunk) => chunks.push(chunk)),
+      'end',
+    );
+    return { headers: answer, text: Buffer.concat(chunks).toString() };
+  }
+  return { http2, request, send };
+}
+
+/** Makes the 15 s between the comments of server-sent events 50 ms, for the current test. */
+export function hastenHeartbeats() {
+  const real = setInterval;
+  const spy = vi
+    .spyOn(globalThis, 'setInterval')
+    .mockImplementation((run, ms) => real(run, ms === 15_000 ? 50 : ms));
+  onTestFinished(() => spy.mockRestore());
 }

@@ -1,0 +1,79 @@
+import type { ServerResponse } from 'node:http';
+import type { Visit } from './listener.js';
+import { PacedBody } from './paced-body.js';
+
+const BATCH_LENGTH = 64 * 1024;
+/** Well within the 30 to 60 s of silence after which proxies give up. */
+const HEARTBEAT_MS = 15_000;
+
+/**
+ * A streamed answer of text. It joins the rows that are at hand into one write, and sends that the
+ * moment there are no more. The status line leaves with the first text, a heartbeat included.
+ */
+export class TextWriter {
+  started = false;
+  readonly #response: ServerResponse;
+  readonly #body: PacedBody;
+  readonly #contentType: string;
+  readonly #heartbeat: NodeJS.Timeout | undefined;
+  #batch = '';
+  #scheduled = false;
+
+  constructor(visit: Visit, { contentType, heartbeat }: { contentType: string; heartbeat?: string }) {
+    this.#response = visit.response;
+    this.#body = new PacedBody(visit);
+    this.#contentType = contentType;
+    if (heartbeat === undefined) return;
+    // One more write to a full socket would pass for progress, and keep a stalled client for good.
+    this.#heartbeat = setInterval(
+      () => visit.response.writableLength === 0 && void this.write(heartbeat),
+      HEARTBEAT_MS,
+    );
+  }
+
+  /** Gives a promise while the client is behind. */
+  write(text: string): Promise<void> | undefined {
+    this.#add(text);
+    if (this.#batch.length >= BATCH_LENGTH) this.#flush();
+    else if (!this.#scheduled) {
+      this.#scheduled = true;
+      // This runs after all pending promise jobs, which is when the reading loop has to wait.
+      process.nextTick(() => {
+        this.#scheduled = false;
+        this.#flush();
+      });
+    }
+    return this.#body.room;
+  }
+
+  end(text: string): void {
+    this.#add(text);
+    this.#response.end(this.#batch);
+    this.#batch = '';
+  }
+
+  /** Stops the heartbeat. Call it however the answer ends. */
+  release(): void {
+    clearInterval(this.#heartbeat);
+  }
+
+  #add(text: string): void {
+    this.#batch += text;
+    if (this.started) return;
+    this.started = true;
+    this.#response.appendHeader('Vary', 'Accept');
+    this.#response.writeHead(200, {
+      'Content-Type': this.#contentType,
+      // Proxies and compressing middleware would otherwise hold rows back.
+      'Cache-Control': 'no-store, no-transform',
+      'X-Accel-Buffering': 'no',
+    });
+  }
+
+  #flush(): void {
+    if (this.#batch === '') return;
+    this.#body.write(this.#batch);
+    this.#batch = '';
+    this.#heartbeat?.refresh();
+  }
+}
