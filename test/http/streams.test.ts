@@ -1,6 +1,5 @@
 import { once } from 'node:events';
 import { connect } from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { StatusError } from '../../src/index.js';
@@ -33,13 +32,20 @@ function endless() {
     state.signal.resolve(ctx.signal);
     return counting((index) => [(state.produced = index), 'x'.repeat(1000)]);
   });
-  return Object.assign(state, { handler });
+  return Object.assign(state, { handler: orProbe(handler) });
 }
 
-/** Resolves once the producer has been still for a while. */
-async function stalled(source) {
-  for (let seen = -1; seen !== source.produced; await sleep(300)) seen = source.produced;
+/** Resolves once round trips through the gateway stop moving the producer. */
+async function stalled(source, send) {
+  for (let seen = -1, still = 0; still < 10; seen = source.produced, await send({}, '/api/q/1/ping'))
+    still = seen === source.produced ? still + 1 : 0;
 }
+
+/** Answers `ping` at once and `silence` never. */
+const orProbe = (handler) => (ctx, sender, request) => {
+  if (request.resource === 'ping') return sender.sendJson('pong');
+  return request.resource === 'silence' ? aborted(ctx.signal) : handler(ctx, sender, request);
+};
 
 describe('formats', () => {
   const threeKinds = writing(async (out) => {
@@ -220,10 +226,10 @@ describe('pace', () => {
 
   test('a paused client pauses the handler, past idleTimeout, and then misses nothing', async () => {
     const source = endless();
-    const { open } = await openGateway(server, source.handler, { idleTimeout: 1500 });
+    const { open, send } = await openGateway(server, source.handler, { idleTimeout: 1500 });
     const response = await open(NDJSON);
-    await stalled(source);
-    await sleep(2000);
+    await stalled(source, send);
+    expect((await send({}, '/api/q/1/silence')).status).toBe(504);
     const held = source.produced;
     expect(held).toBeLessThan(40_000);
 
@@ -240,7 +246,7 @@ describe('pace', () => {
 
   test('a client that leaves cancels the handler: before the answer, and while it is held up', async () => {
     const [waiting, source] = [event(), endless()];
-    const { url, open, caller, gateway } = await openGateway(server, (ctx, sender, request) =>
+    const { url, open, send, caller, gateway } = await openGateway(server, (ctx, sender, request) =>
       request.resource === 'wait' ? waiting.resolve(ctx.signal) : source.handler(ctx, sender, request),
     );
     const { outgoing } = begin(url, '/api/q/0/wait');
@@ -250,7 +256,7 @@ describe('pace', () => {
     expect(await aborted(signal)).toMatchObject({ code: 'NO_CONSUMER' });
 
     const response = await open();
-    await stalled(source);
+    await stalled(source, send);
     response.destroy();
     expect(await aborted(await source.signal)).toMatchObject({ code: 'NO_CONSUMER' });
     await gateway.close({ graceMs: Infinity });
@@ -280,9 +286,9 @@ describe('pace', () => {
   test.each(['stallTimeout', 'close'])('%s cuts off a client that reads nothing', async (cause) => {
     const source = endless();
     const options = cause === 'close' ? {} : { stallTimeout: 300 };
-    const { open, gateway } = await openGateway(server, source.handler, options);
+    const { open, send, gateway } = await openGateway(server, source.handler, options);
     const response = await open();
-    await stalled(source);
+    await stalled(source, send);
     if (cause === 'close') await gateway.close({ graceMs: 0 });
     await aborted(await source.signal);
     await expect(read(response)).rejects.toThrow('aborted');
@@ -291,9 +297,10 @@ describe('pace', () => {
   test('stallTimeout leaves a quiet handler alone', async () => {
     const handler = streaming(async function* () {
       yield 1;
-      yield await sleep(400, 2);
+      await call({ wsid: 1, resource: 'silence' }, 400).catch(() => {});
+      yield 2;
     });
-    const { send } = await openGateway(server, handler, { stallTimeout: 100 });
+    const { send, call } = await openGateway(server, orProbe(handler), { stallTimeout: 100 });
     expect((await send()).json().sections[0].elements).toEqual([1, 2]);
   });
 });
