@@ -1,5 +1,14 @@
+import type { Readable } from 'node:stream';
 import type { Flags, FlagValues } from './flags.js';
-import type { Output } from './output.js';
+import type { Output, Screen } from './output.js';
+
+/** What the command takes from its process. */
+export interface Host {
+  readonly stdin: Readable & { readonly isTTY?: boolean };
+  readonly stdout: Screen;
+  readonly stderr: Screen;
+  readonly env: Readonly<Record<string, string | undefined>>;
+}
 
 export interface Invocation<F extends Flags = Flags> {
   readonly flags: FlagValues<F>;
@@ -7,6 +16,8 @@ export interface Invocation<F extends Flags = Flags> {
   /** Aborts at SIGINT, at SIGTERM, and when standard output is closed. A second signal ends the process. */
   readonly signal: AbortSignal;
   readonly out: Output;
+  /** A function, since opening standard input disturbs other programs that share it. */
+  readonly stdin: () => Host['stdin'];
 }
 
 /** A subcommand of `ibus`. It succeeds by resolving; what it throws decides the exit code. */

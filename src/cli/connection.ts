@@ -26,13 +26,13 @@ type BusSettings = Omit<BusOptions, 'servers' | 'connectionOptions' | 'connectio
 
 /** Connects as the flags say, for as long as `use` runs. */
 export async function withConnection<T>(
-  { flags, signal }: Connecting,
+  { flags, signal, stdin }: Connecting,
   use: (connection: Connection) => Promise<T>,
 ): Promise<T> {
   const inboxPrefix = flags['inbox-prefix'];
   if (inboxPrefix !== undefined && !isLiteralSubject(inboxPrefix))
     throw invalid(`--inbox-prefix must be a subject without wildcards, not ${show(inboxPrefix)}`);
-  const connecting = credentialOptions(flags).then((credentials) =>
+  const connecting = credentialOptions({ flags, stdin }).then((credentials) =>
     connectToServers(flags.server, { name: 'ibus', ...(inboxPrefix && { inboxPrefix }), ...credentials }),
   );
   const connection = await unlessAborted(signal, connecting);
@@ -43,17 +43,28 @@ export async function withConnection<T>(
   }
 }
 
-/** Runs `use` with a bus on `connection`. Errors without a caller become lines on standard error. */
+/** Runs `use` with a bus on `connection`. Errors without a caller, and each outage, become lines on standard error. */
 export async function withBusOn<T>(
   connection: Connection,
   { out }: Connecting,
   settings: BusSettings,
   use: (bus: Bus) => Promise<T>,
 ): Promise<T> {
-  const bus = await createBus({ onError: (error) => out.warn(error), ...settings, connection });
+  const bus = await createBus({
+    onError: (error, origin) => out.warn(error, origin),
+    ...settings,
+    connection,
+  });
+  let away = false;
+  const watching = bus.status.subscribe((state) => {
+    if (state === 'disconnected') out.warn('lost NATS, redialling');
+    else if (state === 'connected' && away) out.warn('NATS is back');
+    away = state === 'disconnected';
+  });
   try {
     return await use(bus);
   } finally {
+    watching.unsubscribe();
     await bus.close({ graceMs: 0 });
   }
 }

@@ -2,7 +2,7 @@ import { createPrivateKey, X509Certificate } from 'node:crypto';
 import { invalid } from '../errors.js';
 import type { ConnectionOptions } from '../transport/connect.js';
 import { seedLogin } from '../transport/seed-login.js';
-import type { FlagValues } from './flags.js';
+import type { Invocation } from './command.js';
 import { readText } from './input.js';
 
 /** Named as in the `nats` command, as are their environment variables. */
@@ -18,15 +18,15 @@ export const CREDENTIAL_FLAGS = {
   tlsfirst: { type: 'boolean', help: 'start TLS before the server greets' },
 } as const;
 
-type Given = FlagValues<typeof CREDENTIAL_FLAGS>;
+type Given = Pick<Invocation<typeof CREDENTIAL_FLAGS>, 'flags' | 'stdin'>;
 
 /** Reads and checks the files first: the client would report a bad one as a failure to connect. */
-export async function credentialOptions(flags: Given): Promise<ConnectionOptions> {
-  const tls = await tlsOptions(flags);
-  return { ...(await loginOptions(flags)), ...(tls && { tls }) };
+export async function credentialOptions(given: Given): Promise<ConnectionOptions> {
+  const tls = await tlsOptions(given);
+  return { ...(await loginOptions(given)), ...(tls && { tls }) };
 }
 
-async function loginOptions(flags: Given): Promise<ConnectionOptions> {
+async function loginOptions({ flags, stdin }: Given): Promise<ConnectionOptions> {
   const { user, password, token, creds, nkey } = flags;
   const ways = (['user', 'token', 'creds', 'nkey'] as const).filter((name) => flags[name] !== undefined);
   if (ways.length > 1) {
@@ -40,7 +40,7 @@ async function loginOptions(flags: Given): Promise<ConnectionOptions> {
   const path = creds ?? nkey;
   if (path === undefined) return {};
   const flag = creds === undefined ? '--nkey' : '--creds';
-  const text = await readText(path, flag);
+  const text = await readText(path, flag, stdin);
   const seed = findSeed(text, `${flag} ${path}`);
   const jwt = creds === undefined ? undefined : /\beyJ[\w-]+\.[\w-]+\.[\w-]+/.exec(text)?.[0];
   if (creds !== undefined && !jwt)
@@ -56,14 +56,15 @@ function findSeed(text: string, source: string): string {
   throw invalid(`${source} holds no user seed, which is 58 characters starting with SU`);
 }
 
-async function tlsOptions({ tlsca, tlscert, tlskey, tlsfirst }: Given): Promise<ConnectionOptions['tls']> {
+async function tlsOptions(given: Given): Promise<ConnectionOptions['tls']> {
+  const { tlsca, tlscert, tlskey, tlsfirst } = given.flags;
   if ((tlscert === undefined) !== (tlskey === undefined)) throw invalid('--tlscert and --tlskey go together');
   const tls: NonNullable<ConnectionOptions['tls']> = tlsfirst ? { handshakeFirst: true } : {};
   const certificate = (pem: string): X509Certificate => new X509Certificate(pem);
-  if (tlsca !== undefined) [tls.ca] = await readPem(tlsca, '--tlsca', 'certificate', certificate);
+  if (tlsca !== undefined) [tls.ca] = await readPem(given, 'tlsca', 'certificate', certificate);
   if (tlscert !== undefined && tlskey !== undefined) {
-    const [cert, leaf] = await readPem(tlscert, '--tlscert', 'certificate', certificate);
-    const [key, privateKey] = await readPem(tlskey, '--tlskey', 'unencrypted private key', createPrivateKey);
+    const [cert, leaf] = await readPem(given, 'tlscert', 'certificate', certificate);
+    const [key, privateKey] = await readPem(given, 'tlskey', 'unencrypted private key', createPrivateKey);
     if (!leaf.checkPrivateKey(privateKey)) throw invalid(`${tlskey} is not the key of ${tlscert}`);
     Object.assign(tls, { cert, key });
   }
@@ -72,12 +73,13 @@ async function tlsOptions({ tlsca, tlscert, tlskey, tlsfirst }: Given): Promise<
 
 /** OpenSSL takes neither indented nor empty lines. */
 async function readPem<T>(
-  path: string,
-  flag: string,
+  { flags, stdin }: Given,
+  name: 'tlsca' | 'tlscert' | 'tlskey',
   content: string,
   parse: (pem: string) => T,
 ): Promise<[string, T]> {
-  const lines = (await readText(path, flag)).split('\n').map((line) => line.trim());
+  const [flag, path = ''] = [`--${name}`, flags[name]];
+  const lines = (await readText(path, flag, stdin)).split('\n').map((line) => line.trim());
   const pem = `${lines.filter((line) => line !== '').join('\n')}\n`;
   try {
     return [pem, parse(pem)];

@@ -134,11 +134,13 @@ async function ask(
   const { prefix, timeout } = discoverySettings(flags);
   const subject = [prefix, ...tokens].join('.');
   const request = { subject, data: NO_BYTES, wanted: 1, accept: (reply: Message) => take(subject, reply) };
+  const { transport } = internalsOf(bus).context;
   try {
-    await gather(internalsOf(bus).context.transport, request, resolveCallOptions({ timeout, signal }));
+    await gather(transport, request, resolveCallOptions({ timeout, signal }));
   } catch (error) {
     if ((error as BusError).code !== 'NO_RESPONDERS') throw error;
   }
+  if (!transport.connected) throw new BusError('CLOSED', 'the connection to NATS dropped during discovery');
 }
 
 function readReport(subject: string, message: Message): Report {

@@ -5,6 +5,8 @@ export interface Flag {
   readonly type: 'string' | 'boolean';
   readonly short?: string;
   readonly multiple?: true;
+  /** With `multiple`, for values that hold no comma: `a,b` is the same as giving the flag twice. */
+  readonly list?: true;
   /** What the help calls the value of a string flag. */
   readonly value?: string;
   /** The environment variable that stands in for a single string flag. */
@@ -26,16 +28,27 @@ export type FlagValues<F extends Flags> = { readonly [Name in keyof F]?: ValueOf
 
 export const JSON_FLAG = { json: { type: 'boolean', help: 'print JSON, one object a line' } } as const;
 
-export function parseFlags(args: string[], options: Flags): { flags: FlagValues<Flags>; operands: string[] } {
+export function parseFlags(
+  args: string[],
+  options: Flags,
+  variables: Readonly<Record<string, string | undefined>>,
+): { flags: FlagValues<Flags>; operands: string[] } {
   const { values, positionals, tokens } = parseStrictly(args, options);
   const given = tokens.flatMap((token) => (token.kind === 'option' ? [token.name] : []));
   const flags = values as Record<string, string | string[] | boolean | undefined>;
-  for (const [name, { type, multiple, env }] of Object.entries(options)) {
+  for (const [name, { type, multiple, list, env }] of Object.entries(options)) {
     if (type === 'string' && !multiple && given.indexOf(name) !== given.lastIndexOf(name))
       throw invalid(`--${name} is given more than once`);
-    if (env) flags[name] ??= process.env[env] || undefined;
+    if (env) flags[name] ??= variables[env] || undefined;
+    if (list) flags[name] &&= (flags[name] as string[]).flatMap((text) => splitList(text, `--${name}`));
   }
   return { flags, operands: positionals };
+}
+
+function splitList(text: string, what: string): string[] {
+  const items = text.split(',').flatMap((item) => item.trim() || []);
+  if (items.length === 0) throw invalid(`${what} needs a value, not ${show(text)}`);
+  return items;
 }
 
 function parseStrictly(args: string[], options: Flags): Required<ReturnType<typeof parseArgs>> {

@@ -30,10 +30,13 @@ export function commandHelp(command: Command): string[] {
   ];
 }
 
-function flagRow([name, { short, type, value = 'value', multiple, env, help }]: [string, Flag]): string[] {
+function flagRow([name, { short, type, value = 'value', multiple, list, env, help }]: [
+  string,
+  Flag,
+]): string[] {
   return [
     `${short ? `-${short},` : '   '} --${name}${type === 'string' ? ` <${value}>` : ''}`,
-    `${help}${multiple ? ' (repeatable)' : ''}${env ? ` [$${env}]` : ''}`,
+    `${help}${multiple ? ` (repeatable${list ? ', or split at commas' : ''})` : ''}${env ? ` [$${env}]` : ''}`,
   ];
 }
 

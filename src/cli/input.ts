@@ -1,38 +1,46 @@
 import { Buffer } from 'node:buffer';
 import { createReadStream } from 'node:fs';
 import { BusError, invalid, messageOf } from '../errors.js';
+import type { Invocation } from './command.js';
+
+type Stdin = Invocation['stdin'];
 
 /** No NATS server takes a larger message. */
-const MAX_INPUT_BYTES = 64 << 20;
+const MAX_TEXT_BYTES = 64 << 20;
 
 /**
- * The bytes of a file, or of standard input for `-`.
+ * The bytes of a file, or of standard input for `-`, as they are read.
  *
  * @param what Names the flag in the error.
  */
-export async function readBytes(path: string, what: string): Promise<Uint8Array> {
-  const source = path === '-' ? 'standard input' : `${what} ${path}`;
-  const chunks: Buffer[] = [];
-  let size = 0;
+export async function* readChunks(path: string, what: string, stdin: Stdin): AsyncGenerator<Buffer, void> {
   try {
-    for await (const chunk of (path === '-'
-      ? process.stdin
-      : createReadStream(path)) as AsyncIterable<Buffer>) {
-      if ((size += chunk.length) > MAX_INPUT_BYTES) break;
-      chunks.push(chunk);
-    }
+    yield* (path === '-' ? stdin() : createReadStream(path)) as AsyncIterable<Buffer>;
   } catch (error) {
     const reason = /^E[A-Z]+: ([^,]+)/.exec(messageOf(error))?.[1] ?? messageOf(error);
-    throw invalid(`cannot read ${source}: ${reason}`, error);
+    throw invalid(`cannot read ${sourceName(path, what)}: ${reason}`, error);
   }
-  if (size > MAX_INPUT_BYTES) throw new BusError('TOO_LARGE', `${source} is too large: it exceeds 64 MiB`);
+}
+
+export async function readBytes(path: string, what: string, stdin: Stdin): Promise<Uint8Array> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of readChunks(path, what, stdin)) {
+    if ((size += chunk.length) > MAX_TEXT_BYTES)
+      throw new BusError('TOO_LARGE', `${sourceName(path, what)} is too large: it exceeds 64 MiB`);
+    chunks.push(chunk);
+  }
   return Buffer.concat(chunks);
 }
 
-/** Like `readBytes`, for ASCII or UTF-8 text as any editor or shell saves it: also in UTF-16, or with CRLF. */
-export async function readText(path: string, what: string): Promise<string> {
-  const bytes = await readBytes(path, what);
+/** All of a text in ASCII or UTF-8, as any editor or shell saves it: also in UTF-16, or with CRLF. */
+export async function readText(path: string, what: string, stdin: Stdin): Promise<string> {
+  const bytes = await readBytes(path, what, stdin);
   return new TextDecoder(encodingOf(bytes)).decode(bytes).replace(/\r\n?/g, '\n');
+}
+
+function sourceName(path: string, what: string): string {
+  return path === '-' ? 'standard input' : `${what} ${path}`;
 }
 
 function encodingOf([first, second]: Uint8Array): string {

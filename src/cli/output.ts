@@ -1,24 +1,32 @@
 import { once } from 'node:events';
+import type { Writable } from 'node:stream';
 import { ignore, READY } from '../async/promises.js';
 import { printable } from '../codec/explain.js';
-import { messageOf } from '../errors.js';
+import { BusError, messageOf, show, type ErrorOrigin } from '../errors.js';
 import { Interruption } from './exit.js';
+
+export type Screen = Writable & { readonly isTTY?: boolean };
+
+const MAX_UNREAD_REMARKS = 1 << 20;
 
 /** Standard output for results and standard error for remarks. Only `write` lets control characters through. */
 export class Output {
-  readonly isTerminal = process.stdout.isTTY === true;
+  readonly isTerminal: boolean;
+  readonly #stdout: Screen;
+  readonly #stderr: Screen;
   readonly #stop: AbortController;
 
   /** @param stop Is aborted when standard output fails. */
-  constructor(stop: AbortController) {
+  constructor({ stdout, stderr }: { stdout: Screen; stderr: Screen }, stop: AbortController) {
+    this.isTerminal = stdout.isTTY === true;
+    this.#stdout = stdout.on('error', (error) => this.#failed(error));
+    this.#stderr = stderr.on('error', ignore);
     this.#stop = stop;
-    process.stdout.on('error', (error: NodeJS.ErrnoException) => this.#failed(error));
-    process.stderr.on('error', ignore);
   }
 
   /** Resolves when there is room for more, so that a slow reader slows the source. Never rejects. */
   write(data: Uint8Array | string): Promise<void> {
-    const { stdout } = process;
+    const stdout = this.#stdout;
     if (!stdout.writableCorked) {
       stdout.cork();
       setImmediate(() => stdout.uncork());
@@ -36,17 +44,18 @@ export class Output {
     return this.lines([JSON.stringify(value)]);
   }
 
-  /** A line on standard error, for a text or for anything thrown. */
-  warn(problem: unknown): void {
-    process.stdout.uncork();
-    process.stderr.write(`ibus: ${printable(messageOf(problem))}\n`);
+  /** A line on standard error, for a text or for anything thrown. It is dropped if nobody reads those. */
+  warn(problem: unknown, origin?: ErrorOrigin): void {
+    if (this.#stderr.writableLength > MAX_UNREAD_REMARKS) return;
+    this.#stdout.uncork();
+    this.#stderr.write(`ibus: ${printable(messageOf(problem) + placeOf(problem, origin))}\n`);
   }
 
   /** Resolves once all that was written has left the process, or cannot. */
   async flush(): Promise<void> {
-    const flushed = (stream: NodeJS.WriteStream): Promise<NodeJS.ErrnoException | null | undefined> =>
+    const flushed = (stream: Screen): Promise<Error | null | undefined> =>
       new Promise((resolve) => stream.write('', resolve));
-    const [error] = await Promise.all([flushed(process.stdout), flushed(process.stderr)]);
+    const [error] = await Promise.all([flushed(this.#stdout), flushed(this.#stderr)]);
     if (error) this.#failed(error);
   }
 
@@ -56,4 +65,17 @@ export class Output {
       closed ? new Interruption('SIGPIPE') : new Error(`cannot write to standard output: ${error.message}`),
     );
   }
+}
+
+/** The call or request that a failure belongs to, as far as that is known. */
+function placeOf(problem: unknown, origin: ErrorOrigin = {}): string {
+  const call: Partial<BusError> = problem instanceof BusError ? problem : {};
+  const { queue = origin.queue, partition = origin.partition, resource = origin.request?.resource } = call;
+  const facts = [
+    queue !== undefined && `queue ${queue}`,
+    partition !== undefined && `partition ${partition}`,
+    resource && `resource ${show(resource)}`,
+    call.elapsedMs !== undefined && `after ${call.elapsedMs} ms`,
+  ].filter(Boolean);
+  return facts.length === 0 ? '' : ` (${facts.join(', ')})`;
 }

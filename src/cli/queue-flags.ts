@@ -14,6 +14,7 @@ export const QUEUE_FLAGS = {
   queue: {
     type: 'string',
     multiple: true,
+    list: true,
     value: 'name=count',
     help: 'a queue and its number of partitions',
   },
@@ -39,7 +40,8 @@ export function parseQueues(entries: readonly string[] = []): Map<string, number
   const queues = new Map<string, number>();
   for (const entry of entries) {
     const [, name, count] = /^(.+)=(.*)$/.exec(entry) ?? [];
-    if (name === undefined || count === undefined)
+    // A name may hold "=", but one like `a=4;b` is a list with another separator.
+    if (name === undefined || count === undefined || /=\d+\W/.test(name))
       throw invalid(`--queue needs a name and a partition count, such as orders=100, not ${show(entry)}`);
     if (queues.has(name)) throw invalid(`--queue names ${show(name)} twice`);
     queues.set(name, parseInteger(count, `the partition count of queue ${show(name)}`, 1));

@@ -33,6 +33,7 @@ export async function readRequest({
   flags,
   operands,
   signal,
+  stdin,
 }: Invocation<typeof REQUEST_FLAGS>): Promise<RequestInput> {
   const { wsid = '0', partition, body, 'body-file': path } = flags;
   if (!/^-?\d+$/.test(wsid)) throw invalid(`--wsid must be an integer, not ${show(wsid)}`);
@@ -60,7 +61,7 @@ export async function readRequest({
   encodeRequest(input);
   return {
     ...input,
-    body: path === undefined ? body : await unlessAborted(signal, readBytes(path, '--body-file')),
+    body: path === undefined ? body : await unlessAborted(signal, readBytes(path, '--body-file', stdin)),
   };
 }
 

@@ -3,14 +3,14 @@ import { existsSync, openSync, closeSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { COMMANDS } from '../../src/cli/commands/index.js';
 import { EXITS } from '../../src/cli/exit.js';
-import { cleanEnv, failure, IBUS, runIbus } from '../support/cli.js';
+import { cleanEnv, failure, IBUS, runIbus, startIbus } from '../support/cli.js';
 
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
 
 test('the bin of the package starts with a shebang, and knows its version', async () => {
   const { bin, version } = JSON.parse(read('package.json'));
   expect(read(bin.ibus)).toMatch(/^#!\/usr\/bin\/env node\n/);
-  expect(await runIbus(['--version'])).toMatchObject({ code: 0, stdout: `${version}\n` });
+  expect(await startIbus(['--version']).exited).toMatchObject({ code: 0, stdout: `${version}\n` });
 });
 
 test('--help lists the commands, and the flags of each', async () => {
@@ -39,6 +39,11 @@ test.each([
   ['services --server', /argument missing/],
   ['services a b', /unexpected "b"/],
   ['services --queue orders', /such as orders=100/],
+  ['services --queue a=1,b', /such as orders=100, not "b"/],
+  ['services --queue a=1;b=2', /such as orders=100/],
+  ['services --queue a=1,a=2', /names "a" twice/],
+  ['gateway --queue ,', /--queue needs a value/],
+  ['postman --amqp amqp://127.0.0.1:1 --service a --queue a=1,b=2', /takes one queue/],
   ['request', /<queue> is missing/],
   ['request q -w 1 -w 2', /--wsid is given more than once/],
   ['request q --wsid 1e3', /--wsid must be an integer/],

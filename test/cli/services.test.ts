@@ -109,6 +109,20 @@ test('with nobody there, both exit with 5', async () => {
   });
 });
 
+test('--queue takes a list', async () => {
+  const { stdout } = await runIbus(['services', '--queue', 'a=1, b=2', '--queue', 'c=1,', '-s', server.url]);
+  expect(stdout.match(/^queue .*(?=:)/gm)).toEqual(['queue a', 'queue b', 'queue c']);
+});
+
+test('a server that goes away during discovery is not taken for a lack of services', async () => {
+  const doomed = await ownServer();
+  const nc = await openClient(doomed);
+  nc.subscribe('$SRV.STATS', { callback: () => void doomed.stop() });
+  await nc.flush();
+  const { code, stderr } = await ibus('stats', doomed);
+  expect([code, stderr]).toEqual([3, expect.stringMatching(/lost NATS.*\n.*dropped during discovery/)]);
+});
+
 test('hostile and broken replies neither steer the terminal nor hide the others', async () => {
   const { service } = await openPair(server, handler);
   const text = `${HOSTILE}\nforged`;

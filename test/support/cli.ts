@@ -3,8 +3,12 @@ import { once } from 'node:events';
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { PassThrough, Readable } from 'node:stream';
+import { finished } from 'node:stream/promises';
 import { fileURLToPath } from 'node:url';
 import { expect, onTestFinished, vi } from 'vitest';
+import { Interruption } from '../../src/cli/exit.js';
+import { run } from '../../src/cli/run.js';
 
 // One test may start the command several times, which takes seconds each on a busy machine.
 vi.setConfig({ testTimeout: 120_000 });
@@ -24,11 +28,15 @@ export function startProcess(file, args, { env, input, cwd }: { env?; input?; cw
   onTestFinished(() => void child.kill('SIGKILL'));
   child.stdin.on('error', () => {});
   if (input !== undefined) child.stdin.end(input);
+  const ended = once(child, 'close').then(([code]) => code);
+  return { child, ...watchOutput(child, ended) };
+}
 
+function watchOutput(streams, ended) {
   const chunks = { stdout: [], stderr: [] };
-  for (const name in chunks) child[name].on('data', (chunk) => chunks[name].push(chunk));
+  for (const name in chunks) streams[name].on('data', (chunk) => chunks[name].push(chunk));
   const text = (name) => Buffer.concat(chunks[name]).toString();
-  const exited = once(child, 'close').then(([code]) => ({
+  const exited = ended.then((code) => ({
     code,
     bytes: Buffer.concat(chunks.stdout),
     stdout: text('stdout'),
@@ -41,10 +49,10 @@ export function startProcess(file, args, { env, input, cwd }: { env?; input?; cw
       const match = pattern.exec(text(name));
       if (match) return match;
       if (over) throw new Error(`it exited without printing ${pattern}:\n${text('stdout')}${text('stderr')}`);
-      over = await Promise.race([once(child[name], 'data').then(() => false), exited.then(() => true)]);
+      over = await Promise.race([once(streams[name], 'data').then(() => false), exited.then(() => true)]);
     }
   }
-  return { child, exited, printed };
+  return { exited, printed };
 }
 
 /** Starts `ibus` as a real process. Standard input stays open unless `input` is given. */
@@ -52,9 +60,26 @@ export function startIbus(args, options?) {
   return startProcess(process.execPath, [IBUS, ...args], options);
 }
 
+/**
+ * Starts `ibus` within this process, which costs far less, for tests in which signals, pipes and
+ * terminals play no part. `stop` stands for SIGTERM. `input` is bytes, text or a stream.
+ */
+export function callIbus(args, { env, input = '' }: { env?; input? } = {}) {
+  const stdin = input instanceof Readable ? input : Readable.from([Buffer.from(input)]);
+  const host = { stdin, stdout: new PassThrough(), stderr: new PassThrough(), env: cleanEnv(env) };
+  const controller = new AbortController();
+  const stop = () => controller.abort(new Interruption('SIGTERM'));
+  const ended = run(args, host, controller).then(async (code) => {
+    await Promise.all([finished(host.stdout.end()), finished(host.stderr.end())]);
+    return code;
+  });
+  onTestFinished(async () => void (stop(), await ended));
+  return { stop, ...watchOutput(host, ended) };
+}
+
 /** Runs `ibus` to its end, and gives `code`, `stdout` (also as `bytes`) and `stderr`. */
 export function runIbus(args, options?) {
-  return startIbus(args, { input: '', ...options }).exited;
+  return callIbus(args, options).exited;
 }
 
 /** The `script` of util-linux gives a command a real terminal. */

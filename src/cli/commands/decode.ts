@@ -36,10 +36,15 @@ export const decode = defineCommand({
   },
 });
 
-async function readMessages({ flags, operands, signal }: Invocation<typeof FLAGS>): Promise<Uint8Array[]> {
-  const piped = operands.length === 0 ? !process.stdin.isTTY : operands.join() === '-';
+async function readMessages({
+  flags,
+  operands,
+  signal,
+  stdin,
+}: Invocation<typeof FLAGS>): Promise<Uint8Array[]> {
+  const piped = operands.length === 0 ? !stdin().isTTY : operands.join() === '-';
   const text = piped
-    ? await unlessAborted(signal, readText('-', 'standard input'))
+    ? await unlessAborted(signal, readText('-', 'standard input', stdin))
     : operands.join(flags.lines ? '\n' : ' ');
   const lines = text
     .split('\n')

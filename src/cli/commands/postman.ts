@@ -48,6 +48,8 @@ export const postman = defineCommand({
     const { forward, queue } = flags;
     const options = readOptions(invocation);
     if ((forward === undefined) === (queue === undefined)) throw invalid('give either --forward or --queue');
+    if (queue?.includes(','))
+      throw invalid(`--queue takes one queue, not ${show(queue)}: run a sidecar for each`);
     const { address, graceMs } = serverSettings(flags, flags.listen ?? '8130');
     discoverySettings(flags);
 
