@@ -37,7 +37,7 @@ function importRules([layer, { folders, packages }]) {
 }
 
 export default defineConfig(
-  { ignores: ['dist', '**/node_modules', '**/*_pb.ts'] },
+  { ignores: ['dist', '.cache', '**/node_modules', '**/*_pb.ts'] },
   js.configs.recommended,
   tseslint.configs.recommended,
   { languageOptions: { globals: globals.node } },

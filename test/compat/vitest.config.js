@@ -1,0 +1,13 @@
+// For `npm run check:compat`, which first fills .cache.
+import { defineConfig } from 'vitest/config';
+import usual from '../../vitest.config.js';
+
+export default defineConfig({
+  test: {
+    ...usual.test,
+    include: ['test/compat/*.test.ts', '.cache/released-tests/test/*.test.ts'],
+    exclude: [],
+    // Both builds are loaded by Node itself, as in a user's program.
+    server: { deps: { external: [/\/dist\//] } },
+  },
+});
