@@ -23,6 +23,7 @@ export function view(bytes: Uint8Array, start = 0, end = bytes.length): Uint8Arr
 
 /** Any buffer or view on one, from any realm, as a `Uint8Array` on the same memory. Nothing for other values. */
 export function bytesOf(value: unknown): Uint8Array | undefined {
+  if ((value as Partial<ArrayBuffer> | null | undefined)?.byteLength === undefined) return undefined;
   if (value instanceof Uint8Array) return value;
   if (ArrayBuffer.isView(value)) return new Uint8Array(value.buffer, value.byteOffset, value.byteLength);
   return types.isAnyArrayBuffer(value) ? new Uint8Array(value) : undefined;

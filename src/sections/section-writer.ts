@@ -1,30 +1,15 @@
-import { toJson, type Payload } from '../codec/bytes.js';
-import { RECORD_COST } from '../codec/frame.js';
-import {
-  headerSize,
-  nameSize,
-  type SectionHeader,
-  type SectionKind,
-  type SectionPacket,
-} from '../codec/packet.js';
+import { Alarm } from '../async/alarm.js';
+import { ignore, READY } from '../async/promises.js';
+import { headerSize, type SectionKind } from '../codec/packet.js';
 import { BusError, invalid, show } from '../errors.js';
-import { pace } from '../async/scheduler.js';
-import { deferred, ignore, quietRejection, READY, type Deferred } from '../async/promises.js';
 import type { ResultSender } from './result-sender.js';
-import type { GuardedSend, SendGuard } from './send-guard.js';
+import { SectionOutput, type OpenSection, type SectionSink } from './section-output.js';
+import type { SendGuard } from './send-guard.js';
 import { SendLine } from './send-line.js';
+import { capture, entryOf, isCollection } from './serialise.js';
 import { checkSource, SourcePump, type Source } from './sources.js';
 
-/** Where a writer's records go. Its owner calls `resume` on the writer once it is no longer `full`. */
-export interface SectionSink {
-  /** Both throw `TOO_LARGE`, having sent nothing. Neither keeps the bytes of `data`. */
-  section(packet: SectionPacket<Payload>): void;
-  element(name: string | undefined, data: Payload): void;
-  /** Whether the producer should wait. */
-  readonly full: boolean;
-  /** The weight of what waits here. */
-  readonly queuedBytes: number;
-}
+export type { SectionSink };
 
 export interface WriterOptions {
   readonly guard: SendGuard;
@@ -37,241 +22,226 @@ export interface WriterOptions {
   readonly onMisuse: (error: BusError) => void;
 }
 
-interface OpenSection extends SectionHeader {
-  /** A section goes out with its first element. */
-  started: boolean;
-}
+/** What the objects of a source, a section and a part of its path count while they wait. */
+const SOURCE_WEIGHT = 1024;
+const SECTION_WEIGHT = 64;
+const PART_WEIGHT = 16;
+/** A collection counts for at most this share of `maxBufferedBytes`. */
+const COLLECTION_SHARE = 1 / 8;
 
-/** Roughly what a source that waits its turn weighs. */
-const SOURCE_COST = 1024;
-
-/** The `ResultSender`: checks and serialises each send as it is made, and keeps their order. */
+/**
+ * The `ResultSender`: checks each send as it is made, and keeps their order. The members of that
+ * interface are fields, so that they survive spreading and destructuring.
+ */
 export class SectionWriter implements ResultSender {
-  /** Whether any element has gone to the sink. */
-  started = false;
   readonly #options: WriterOptions;
-  readonly #sink: SectionSink;
-  #section: OpenSection | undefined;
-  readonly #waiting = { bytes: 0 };
+  readonly #output: SectionOutput;
   /** Held while a source is being sent. */
-  readonly #line = new SendLine(this.#waiting);
-  #running: { pump: { stop(): void }; send: GuardedSend } | undefined;
-  #room: Deferred | undefined;
+  readonly #line: SendLine;
+  #section: OpenSection | undefined;
+  #running: SourcePump<unknown> | undefined;
   #closeCalled = false;
-  #closeHeld = false;
+  #misuseReported = false;
   #handlerRunning = true;
-  #stopped = false;
-  #rejection: Promise<void> | undefined;
+  #heldClose: Alarm | undefined;
 
   constructor(sink: SectionSink, options: WriterOptions) {
     this.#options = options;
-    this.#sink = sink;
+    this.#output = new SectionOutput(sink, options.maxBufferedBytes, options.onBreak);
+    this.#line = new SendLine(this.#output, options.guard);
   }
 
-  startArraySection(type: string, path: readonly string[] = []): void {
+  readonly startArraySection = (type: string, path?: readonly string[]): void => {
     this.#start('array', type, path);
-  }
+  };
 
-  startMapSection(type: string, path: readonly string[] = []): void {
+  readonly startMapSection = (type: string, path?: readonly string[]): void => {
     this.#start('map', type, path);
-  }
+  };
 
-  sendElement(name: string, value: unknown): Promise<void> {
-    if (this.#ignoresSends()) return this.#afterEnd();
+  readonly sendElement = (name: string, value: unknown): Promise<void> => {
+    if (!this.#admitsSend()) return this.#output.afterEnd();
     try {
       const section = this.#section;
       if (section === undefined) throw invalid('start an array or map section before sending an element');
-      return this.#sendInTurn(this.#line, section, name, value);
+      return this.#line.send(section, name, value);
     } catch (error) {
       return this.#options.guard.refuse(error);
     }
-  }
+  };
 
-  objectSection(type: string, path: readonly string[], value: unknown): Promise<void> {
-    if (this.#ignoresSends()) return this.#afterEnd();
+  readonly sendElements = (values: readonly unknown[]): Promise<void> => {
+    if (!this.#admitsSend()) return this.#output.afterEnd();
     try {
-      return this.#sendInTurn(this.#line, this.#start('object', type, path), '', value);
+      const section = this.#section;
+      if (section?.kind !== 'array') throw invalid('start an array section before sending elements');
+      if (!Array.isArray(values)) throw invalid(`sendElements takes an array, not ${show(values)}`);
+      if (values.length === 0) return this.#output.afterEnd();
+      let sent = READY;
+      let count = 0;
+      while (count < values.length && sent === READY && !this.#line.busy)
+        sent = this.#line.send(section, '', values[count++]);
+      return count === values.length ? sent : this.#sendSource(section, values.slice(count));
     } catch (error) {
       return this.#options.guard.refuse(error);
     }
-  }
+  };
 
-  sendArraySection(type: string, path: readonly string[], source: Source<unknown>): Promise<void> {
-    return this.#sendSource('array', type, path, source);
-  }
+  readonly objectSection = (type: string, path: readonly string[], value: unknown): Promise<void> => {
+    if (!this.#admitsSend()) return this.#output.afterEnd();
+    try {
+      const open = this.#section;
+      const section = this.#start('object', type, path);
+      // Nothing is sent, so the open section goes on.
+      if (value === null || value === undefined) this.#section = open;
+      return this.#line.send(section, '', value);
+    } catch (error) {
+      return this.#options.guard.refuse(error);
+    }
+  };
 
-  sendMapSection(type: string, path: readonly string[], entries: Source<unknown>): Promise<void> {
-    return this.#sendSource('map', type, path, entries);
-  }
+  readonly sendArraySection = (
+    type: string,
+    path: readonly string[],
+    source: Source<unknown>,
+  ): Promise<void> => this.#sendSection('array', type, path, source);
 
-  close(error?: unknown): void {
-    if (this.#ignoresSends()) return;
+  readonly sendMapSection = (type: string, path: readonly string[], source: Source<unknown>): Promise<void> =>
+    this.#sendSection('map', type, path, source);
+
+  readonly close = (error?: unknown): void => {
+    this.#options.guard.check();
+    if (this.#output.stopped || this.#closeCalled) return;
     this.#closeCalled = true;
-    this.#inTurn(this.#line, 0, () => this.#stopped || this.#closeInTurn(error ?? undefined));
+    this.#line.add(0, () => this.#closeInTurn(error ?? undefined));
+  };
+
+  /** Whether any element has gone to the sink. */
+  get started(): boolean {
+    return this.#output.started;
   }
 
-  /** The handler has returned or thrown, so a close that waited to see which may go out. */
+  /** No throw can follow any more, so a close need not wait to see whether one does. */
   handlerSettled(): void {
     this.#handlerRunning = false;
-    if (this.#closeHeld) this.#options.onClose(undefined);
-    this.#closeHeld = false;
-  }
-
-  #closeInTurn(error: unknown): void {
-    this.stop();
-    // This may be a `finally` block, with the failure of a send on its way out of the handler.
-    this.#closeHeld = error === undefined && this.#handlerRunning && this.#options.guard.sawFailure;
-    if (!this.#closeHeld) this.#options.onClose(error);
+    if (this.#dropHeldClose()) this.#options.onClose(undefined);
   }
 
   /** The sink has room again. */
   resume(): void {
-    this.#room?.resolve();
-    this.#room = undefined;
+    this.#output.resume();
   }
 
-  /** Ends all sending and finalises the source. Later sends reject with `reason`, or are ignored. */
+  /** Ends all sending and finalises the sources. Later sends reject with `reason`, or are ignored. */
   stop(reason?: unknown): void {
-    this.#closeHeld = false;
-    if (this.#stopped) return;
-    this.#stopped = true;
-    if (reason !== undefined) this.#rejection = quietRejection(reason);
-    this.#room?.resolve(this.#rejection);
-    this.#running?.pump.stop();
-    this.#finishSource(this.#running?.send);
+    this.#dropHeldClose();
+    if (this.#output.stopped) return;
+    this.#output.stop(reason);
+    void this.#running?.stop();
+    this.#line.release();
   }
 
-  #ignoresSends(): boolean {
-    this.#options.guard.check();
-    return this.#stopped || this.#closeCalled;
-  }
-
-  /** Paced too, so that a loop which carries on regardless cannot starve the process. */
-  #afterEnd(): Promise<void> {
-    const pause = pace();
-    const rejection = this.#rejection;
-    if (rejection === undefined) return pause;
-    if (pause === READY) return rejection;
-    const later = deferred();
-    void pause.then(() => later.resolve(rejection));
-    return later.promise;
+  #admitsSend(): boolean {
+    this.#options.guard.beforeSend();
+    if (!this.#closeCalled) return !this.#output.stopped;
+    if (!this.#misuseReported && this.#output.rejection === undefined) {
+      this.#misuseReported = true;
+      this.#options.onMisuse(new BusError('CLOSED', 'a send came after close(), so its data was not sent'));
+    }
+    return false;
   }
 
   #start(kind: SectionKind, type: string, path: readonly string[] = []): OpenSection {
     this.#section = undefined;
-    headerSize({ kind, type, path });
-    const section = { kind, type, path: [...path], started: false };
+    const weight = headerSize({ kind, type, path }) + SECTION_WEIGHT + path.length * PART_WEIGHT;
+    const section = { kind, type, path: path.slice(), started: false, weight };
     if (kind !== 'object') this.#section = section;
     return section;
   }
 
-  #inTurn(line: SendLine, cost: number, step: () => unknown): void {
-    line.add(cost, () => {
-      this.#options.guard.check();
-      step();
-    });
-  }
-
-  #sendInTurn(line: SendLine, section: OpenSection, name: string, value: unknown): Promise<void> {
-    const data = serialise(section, name, value);
-    if (!line.busy) return this.#write(section, name, data);
-    if (data === undefined) return pace();
-    if (!this.#checkBuffered()) return this.#afterEnd();
-
-    const snapshot = typeof data === 'string' ? data : new Uint8Array(data);
-    const sent = deferred();
-    this.#inTurn(line, snapshot.length + RECORD_COST, () =>
-      sent.resolve(this.#write(section, name, snapshot)),
-    );
-    return sent.promise;
-  }
-
-  #write(section: OpenSection, name: string, data: Payload | undefined): Promise<void> {
-    if (this.#stopped || !this.#checkBuffered()) return this.#afterEnd();
-    if (data === undefined) return pace();
-    const sink = this.#sink;
-    try {
-      if (section.started) sink.element(section.kind === 'map' ? name : undefined, data);
-      else sink.section({ kind: section.kind, type: section.type, path: section.path, name, data });
-    } catch (error) {
-      this.#options.onBreak(error as BusError);
-    }
-    if (this.#stopped) return this.#afterEnd();
-    this.started = section.started = true;
-    return sink.full ? (this.#room ??= deferred()).promise : pace();
-  }
-
-  #checkBuffered(): boolean {
-    if (this.#sink.queuedBytes + this.#waiting.bytes <= this.#options.maxBufferedBytes) return true;
-    const limit = `maxBufferedBytes (${this.#options.maxBufferedBytes})`;
-    const message = `the handler got ${limit} ahead of the reader, with an observable or with sends it did not await`;
-    this.#options.onBreak(new BusError('SLOW_CONSUMER', message));
-    return false;
-  }
-
-  #sendSource(
+  #sendSection(
     kind: SectionKind,
     type: string,
     path: readonly string[],
     source: Source<unknown>,
   ): Promise<void> {
-    const ignored = this.#ignoresSends() || !this.#checkBuffered();
+    const admitted = this.#admitsSend();
     let section: OpenSection;
     try {
       checkSource(source);
+    } catch (error) {
+      return admitted ? this.#options.guard.refuse(error) : this.#output.afterEnd();
+    }
+    if (!admitted) return this.#discard(source);
+    try {
       section = this.#start(kind, type, path);
     } catch (error) {
-      return ignored ? this.#afterEnd() : this.#options.guard.refuse(error);
+      void this.#discard(source);
+      return this.#options.guard.refuse(error);
     }
-    const values = new SendLine(this.#waiting);
-    const pump = new SourcePump(source, (item) => {
-      if (kind === 'array') return this.#sendInTurn(values, section, '', item);
-      if (!Array.isArray(item)) throw invalid(`a map section takes [name, value] pairs, not ${show(item)}`);
-      return this.#sendInTurn(values, section, item[0] as string, item[1]);
-    });
-    if (ignored) {
-      pump.stop();
-      return this.#afterEnd();
-    }
+    return this.#sendSource(section, source);
+  }
 
-    const send = this.#options.guard.begin();
-    this.#inTurn(this.#line, SOURCE_COST, () => {
-      this.#line.hold();
-      this.#running = { pump, send };
+  /** Finalises a source that will not be sent. */
+  #discard(source: Source<unknown>): Promise<void> {
+    const finalised = new SourcePump(source, () => READY).stop().then(() => this.#output.afterEnd());
+    finalised.catch(ignore);
+    return finalised;
+  }
+
+  #sendSource(section: OpenSection, source: Source<unknown>): Promise<void> {
+    const { guard, maxBufferedBytes } = this.#options;
+    const output = this.#output;
+    if (!output.accepts()) return this.#discard(source);
+    const { items, weight } = isCollection(source)
+      ? capture(section.kind, source, maxBufferedBytes * COLLECTION_SHARE)
+      : { items: source, weight: 0 };
+    const values = new SendLine(output, guard);
+    const pump = new SourcePump(items, (item) => {
+      if (section.kind === 'array') return values.send(section, '', item);
+      const [name, value] = entryOf(item);
+      return values.send(section, name, value);
+    });
+    const send = guard.begin();
+    const finish = (failure?: { error: unknown }): void => {
+      if (failure && !output.stopped) send.reject(failure.error);
+      else send.resolve(output.afterEnd());
+      this.#running = undefined;
+      this.#line.release();
+    };
+
+    const waits = this.#line.busy;
+    this.#line.add(SOURCE_WEIGHT + section.weight + weight, () => {
+      if (output.stopped) void pump.stop();
+      else this.#line.hold();
+      this.#running = pump;
       values.release();
-      if (!this.#stopped) return this.#awaitSource(pump.run(), send);
-      pump.stop();
-      this.#finishSource(send);
+      pump.run().then(
+        () => values.add(0, finish),
+        (error: unknown) => values.add(0, () => finish({ error })),
+      );
     });
     // A hot observable will not wait for its turn, so its values do.
-    if (pump.pushes && this.#running?.send !== send && !this.#stopped) {
+    if (waits && pump.pushes) {
       values.hold();
       pump.run().catch(ignore);
     }
     return send.promise;
   }
 
-  #awaitSource(done: Promise<void>, send: GuardedSend): void {
-    done.then(
-      () => this.#finishSource(send),
-      (error: unknown) => {
-        if (this.#running?.send === send) send.reject(error);
-        this.#finishSource(send);
-      },
-    );
+  #closeInTurn(error: unknown): void {
+    if (this.#output.stopped) return;
+    this.stop();
+    const { guard, onClose } = this.#options;
+    if (error !== undefined || !this.#handlerRunning || guard.doubtMs === 0) return onClose(error);
+    this.#heldClose = new Alarm(() => this.handlerSettled());
+    this.#heldClose.set(performance.now() + guard.doubtMs);
   }
 
-  #finishSource(send: GuardedSend | undefined): void {
-    if (send === undefined || this.#running?.send !== send) return;
-    this.#running = undefined;
-    send.resolve(this.#rejection);
-    this.#line.release();
+  #dropHeldClose(): boolean {
+    const held = this.#heldClose;
+    this.#heldClose = undefined;
+    held?.clear();
+    return held !== undefined;
   }
-}
-
-/** Nothing for a value that is not sent. */
-function serialise(section: SectionHeader, name: string, value: unknown): Payload | undefined {
-  if (value === null || value === undefined) return undefined;
-  if (section.kind === 'map') nameSize(name);
-  return value instanceof Uint8Array ? value : toJson(value, 'the element');
 }

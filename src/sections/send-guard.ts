@@ -1,8 +1,15 @@
 import { ignore } from '../async/promises.js';
+import { nextTurn } from '../async/turns.js';
+
+/** See `doubtMs`: for a failure that was the handler's last send, and for one that it has got over. */
+const LONG_DOUBT_MS = 750;
+const SHORT_DOUBT_MS = 50;
 
 /** A promise that knows whether its rejection has reached anybody, by `await` or by `catch`. */
 class WatchedPromise extends Promise<void> {
   caught = false;
+  /** A `catch` callback has taken the rejection, and not thrown. */
+  onRecovered: () => void = ignore;
 
   static override get [Symbol.species](): PromiseConstructor {
     return Promise;
@@ -16,6 +23,15 @@ class WatchedPromise extends Promise<void> {
     return super.then(onFulfilled, (error) => {
       this.caught = true;
       return onRejected(error);
+    });
+  }
+
+  override catch<B = never>(onRejected?: ((error: unknown) => B | PromiseLike<B>) | null): Promise<void | B> {
+    if (!onRejected) return this.then();
+    return this.then(undefined, async (error) => {
+      const outcome = await onRejected(error);
+      this.onRecovered();
+      return outcome;
     });
   }
 }
@@ -33,8 +49,11 @@ export interface GuardedSend {
  * so the guard fails the exchange instead.
  */
 export class SendGuard {
-  /** Whether any send has failed, caught or not. */
-  sawFailure = false;
+  /**
+   * How long a close has to wait for the handler to throw. After a failed send it may stand in a
+   * `finally` block, with the failure on its way out, and that looks just like one after `catch`.
+   */
+  doubtMs = 0;
   readonly #onIgnored: (error: unknown) => void;
   #failed: { promise: WatchedPromise; error: unknown } | undefined;
 
@@ -52,9 +71,10 @@ export class SendGuard {
       resolve,
       reject: (error) => {
         this.check();
-        this.sawFailure = true;
+        this.doubtMs = LONG_DOUBT_MS;
         this.#failed = { promise, error };
-        setImmediate(() => this.check());
+        promise.onRecovered = () => this.#carriedOn();
+        nextTurn(() => this.check());
         reject(error);
       },
     };
@@ -66,11 +86,22 @@ export class SendGuard {
     return send.promise;
   }
 
-  /** Call before anything else is sent. */
+  /** Call when the handler makes a send. */
+  beforeSend(): void {
+    if (this.doubtMs === 0) return;
+    this.check();
+    this.#carriedOn();
+  }
+
+  /** Call before anything else goes out. */
   check(): void {
     const failed = this.#failed;
     if (failed === undefined) return;
     this.#failed = undefined;
     if (!failed.promise.caught) this.#onIgnored(failed.error);
+  }
+
+  #carriedOn(): void {
+    this.doubtMs = SHORT_DOUBT_MS;
   }
 }

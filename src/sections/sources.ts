@@ -1,106 +1,127 @@
-import { Readable } from 'node:stream';
 import { isObservable, Subject, takeUntil, type Observable } from 'rxjs';
+import { waitUntil } from '../async/alarm.js';
+import { deferred, READY } from '../async/promises.js';
+import { currentScope } from '../async/scope.js';
 import { invalid, show } from '../errors.js';
-import { ignore, READY } from '../async/promises.js';
+import { adopt, type Cursor } from './source-cursor.js';
 
 /** Where values come from. Iterables are pulled as the reader keeps up; an observable cannot be paused. */
 export type Source<T> = Iterable<T> | AsyncIterable<T> | Observable<T>;
+
+/** How long a source gets to finish. A generator that awaits something that never comes cannot be closed. */
+const FINALISE_MS = 3000;
 
 export function checkSource(source: unknown): void {
   if (isObservable(source)) return;
   // Bytes are iterable too, but whoever passes them means one element.
   const isCollection = typeof source === 'object' && source !== null && !ArrayBuffer.isView(source);
-  if (isCollection && (Symbol.asyncIterator in source || Symbol.iterator in source)) return;
+  if (isCollection && isPulled(source)) return;
   throw invalid(`a source must be an iterable, an async iterable or an observable, not ${show(source)}`);
 }
 
-/** Feeds one source to `send`, which returns `READY` or a promise to wait for. */
+function isPulled<T>(source: object): source is Iterable<T> | AsyncIterable<T> {
+  return Symbol.asyncIterator in source || Symbol.iterator in source;
+}
+
+/** Feeds one source to `send`. The source is read and finalised in a copy of the async context that made the pump. */
 export class SourcePump<T> {
   readonly #source: Source<T>;
   readonly #send: (value: T) => Promise<void>;
-  #done: Promise<void> | undefined;
-  #stopped = false;
-  #finalise: () => unknown = () => release(this.#source);
+  readonly #scope = currentScope();
+  /** Absent for an observable. */
+  readonly #open: (() => Cursor<T>) | undefined;
+  readonly #done = deferred();
+  #state: 'new' | 'running' | 'over' = 'new';
+  #cursor: Cursor<T> | undefined;
+  #unsubscribe: Subject<void> | undefined;
+  #finalised = READY;
 
+  /** @param send Returns what to wait for before the next value, which is `pace()` if nothing else. */
   constructor(source: Source<T>, send: (value: T) => Promise<void>) {
     this.#source = source;
     this.#send = send;
-    // Before its turn, or once released, nothing else listens. Its iterator still reports the error.
-    if (source instanceof Readable) source.on('error', ignore);
+    this.#open = isPulled<T>(source) ? adopt(source) : undefined;
   }
 
   /** Whether the source sends at its own pace. */
   get pushes(): boolean {
-    return !(Symbol.asyncIterator in this.#source || Symbol.iterator in this.#source);
+    return this.#open === undefined;
   }
 
-  /** Starts it, once. Rejects with what the source or `send` threw, having finalised the source. */
+  /**
+   * Starts it, once. Resolves at the source's end or after `stop`, and rejects with what the source
+   * or `send` threw. Either way the source has been finalised by then, as with `for await`.
+   */
   run(): Promise<void> {
-    return (this.#done ??= this.#start());
-  }
-
-  #start(): Promise<void> {
-    const source = this.#source;
-    if (Symbol.asyncIterator in source) return this.#pullAsync(source);
-    if (Symbol.iterator in source) return this.#pull(source);
-    return this.#listen(source);
-  }
-
-  /** Finalises the source: also one that waits for a value that may never come, or was never run. */
-  stop(): void {
-    if (this.#stopped) return;
-    this.#stopped = true;
-    // A failing clean-up has nobody left to tell.
-    new Promise((resolve) => resolve(this.#finalise())).catch(ignore);
-  }
-
-  async #pull(source: Iterable<T>): Promise<void> {
-    this.#finalise = ignore;
-    for (const value of source) {
-      const sent = this.#send(value);
-      if (sent !== READY) await sent;
-      if (this.#stopped) return;
+    if (this.#state === 'new') {
+      this.#state = 'running';
+      const open = this.#open;
+      this.#scope.runInAsyncScope(() => (open ? void this.#pull(open) : this.#listen()));
     }
+    return this.#done.promise;
   }
 
-  async #pullAsync(source: AsyncIterable<T>): Promise<void> {
-    const iterator = source[Symbol.asyncIterator]();
-    this.#finalise = () => release(source, iterator);
-    while (!this.#stopped) {
-      const result = await iterator.next();
-      if (result.done || this.#stopped) break;
-      try {
-        const sent = this.#send(result.value);
-        if (sent !== READY) await sent;
-      } catch (error) {
-        this.stop();
-        throw error;
+  /** Finalises the source, also one that is quiet or was never run. Resolves once it has, or is stuck. */
+  stop(): Promise<void> {
+    this.#cutShort(this.#done.resolve);
+    return this.#finalised;
+  }
+
+  async #pull(open: () => Cursor<T>): Promise<void> {
+    try {
+      const cursor = (this.#cursor = open());
+      while (this.#state === 'running') {
+        const step = cursor.next();
+        const result = (cursor.sync ? step : await step) as IteratorResult<T>;
+        if (result.done || this.#state !== 'running') break;
+        try {
+          const sent = this.#send(result.value);
+          if (sent !== READY) await sent;
+        } catch (error) {
+          this.#cutShort(() => this.#done.reject(error));
+        }
       }
+      this.#end(this.#done.resolve);
+    } catch (error) {
+      this.#end(() => this.#done.reject(error));
     }
   }
 
-  #listen(source: Observable<T>): Promise<void> {
-    return new Promise((resolve, reject) => {
-      // Unlike a subscription, this can stop a source that is still emitting inside `subscribe`.
-      const stopped = new Subject<void>();
-      this.#finalise = () => stopped.next();
-      const next = (value: T): void => {
+  #listen(): void {
+    // Unlike a subscription, this can stop a source that is still emitting inside `subscribe`.
+    this.#unsubscribe = new Subject();
+    (this.#source as Observable<T>).pipe(takeUntil(this.#unsubscribe)).subscribe({
+      next: (value) => {
         try {
           void this.#send(value);
         } catch (error) {
-          reject(error);
-          this.stop();
+          this.#cutShort(() => this.#done.reject(error));
         }
-      };
-      source.pipe(takeUntil(stopped)).subscribe({ next, error: reject, complete: resolve });
+      },
+      error: (error) => this.#end(() => this.#done.reject(error)),
+      complete: () => this.#end(this.#done.resolve),
     });
   }
-}
 
-/** Lets go of what a source holds open, such as a cursor, a file or another exchange. */
-function release(source: Source<unknown>, iterator?: AsyncIterator<unknown>): unknown {
-  // A Node stream's iterator would hold `return` back until a pending read completes.
-  if (source instanceof Readable) source.destroy();
-  if (Symbol.asyncIterator in source) return (iterator ?? source[Symbol.asyncIterator]()).return?.();
-  return Symbol.iterator in source ? source[Symbol.iterator]().return?.() : undefined;
+  /** The source has ended by itself. */
+  #end(settle: () => void): void {
+    if (this.#state === 'over') return;
+    this.#state = 'over';
+    settle();
+  }
+
+  #cutShort(settle: () => void): void {
+    if (this.#state === 'over') return;
+    this.#state = 'over';
+    // A failing clean-up has nobody left to tell.
+    const closed = this.#scope.runInAsyncScope(() => this.#finalise());
+    this.#finalised = waitUntil(performance.now() + FINALISE_MS, closed).then(() => settle());
+  }
+
+  async #finalise(): Promise<void> {
+    if (this.#open === undefined) return this.#unsubscribe?.next();
+    // A generator cannot be closed from within its own step, which may be what stopped it.
+    if (this.#cursor?.sync) await READY;
+    await (this.#cursor ?? this.#open()).close();
+  }
 }

@@ -1,0 +1,92 @@
+import { deferred, quietRejection, READY, type Deferred } from '../async/promises.js';
+import { giveWay, pace } from '../async/scheduler.js';
+import type { Payload } from '../codec/bytes.js';
+import type { SectionHeader, SectionPacket } from '../codec/packet.js';
+import { BusError } from '../errors.js';
+
+/** Where a writer's records go. Its owner calls `resume` on the writer once it is no longer `full`. */
+export interface SectionSink {
+  /** Both throw `TOO_LARGE`, having sent nothing. Neither keeps the bytes of `data`. */
+  section(packet: SectionPacket<Payload>): void;
+  element(name: string | undefined, data: Payload): void;
+  /** Whether the producer should wait. */
+  readonly full: boolean;
+  /** The weight of what waits here. */
+  readonly queuedBytes: number;
+}
+
+export interface OpenSection extends SectionHeader {
+  /** A section goes out with its first element. */
+  started: boolean;
+  /** What the header weighs, until an element that waits has been charged for it. */
+  weight: number;
+}
+
+/** Writes elements whose turn has come, and says what their sender has to wait for. */
+export class SectionOutput {
+  /** Whether any element has gone to the sink. */
+  started = false;
+  stopped = false;
+  /** What sends give once the stream has failed. */
+  rejection: Promise<void> | undefined;
+  /** The weight of the sends that wait their turn. */
+  waitingBytes = 0;
+  readonly #sink: SectionSink;
+  readonly #maxBufferedBytes: number;
+  readonly #onBreak: (error: BusError) => void;
+  #room: Deferred | undefined;
+
+  constructor(sink: SectionSink, maxBufferedBytes: number, onBreak: (error: BusError) => void) {
+    this.#sink = sink;
+    this.#maxBufferedBytes = maxBufferedBytes;
+    this.#onBreak = onBreak;
+  }
+
+  write(section: OpenSection, name: string, data: Payload): Promise<void> {
+    if (!this.accepts()) return this.afterEnd();
+    const sink = this.#sink;
+    try {
+      if (section.started) sink.element(section.kind === 'map' ? name : undefined, data);
+      else sink.section({ kind: section.kind, type: section.type, path: section.path, name, data });
+    } catch (error) {
+      this.#onBreak(error as BusError);
+    }
+    if (this.stopped) return this.afterEnd();
+    this.started = section.started = true;
+    return sink.full ? (this.#room ??= deferred()).promise : pace();
+  }
+
+  /** Whether more may be sent. Breaks the stream if too much waits already. */
+  accepts(): boolean {
+    if (this.stopped) return false;
+    if (this.#sink.queuedBytes + this.waitingBytes <= this.#maxBufferedBytes) return true;
+    const limit = `maxBufferedBytes (${this.#maxBufferedBytes})`;
+    const message = `the handler got ${limit} ahead of the reader, with an observable or with sends it did not await`;
+    this.#onBreak(new BusError('SLOW_CONSUMER', message));
+    return false;
+  }
+
+  /** What a send gives that sends nothing. Paced, so that a loop which carries on cannot starve the process. */
+  afterEnd(): Promise<void> {
+    const pause = pace();
+    const { rejection } = this;
+    if (rejection === undefined) return pause;
+    if (pause === READY) return rejection;
+    const later = deferred();
+    void pause.then(() => later.resolve(rejection));
+    return later.promise;
+  }
+
+  /** One read of the socket may bring credit for thousands of producers, so each waits its turn. */
+  resume(): void {
+    const room = this.#room;
+    this.#room = undefined;
+    if (room) giveWay(() => room.resolve(this.rejection));
+  }
+
+  stop(reason: unknown): void {
+    this.stopped = true;
+    if (reason !== undefined) this.rejection = quietRejection(reason);
+    this.#room?.resolve(this.rejection);
+  }
+}
