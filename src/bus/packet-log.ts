@@ -1,6 +1,6 @@
 import createDebug, { type Debugger } from 'debug';
 import { asBuffer } from '../codec/bytes.js';
-import { AnswerExplainer, preview, printable } from '../codec/explain.js';
+import { AnswerExplainer, explainControl, preview, printable } from '../codec/explain.js';
 import type { Wire } from '../codec/packet.js';
 import { messageOf } from '../errors.js';
 
@@ -30,8 +30,8 @@ export class ExchangeLog {
     }
   }
 
-  control(meaning: string, bytes: Uint8Array): void {
-    this.#write(meaning, bytes);
+  control(bytes: Uint8Array): void {
+    this.#write(explainControl(bytes), bytes);
   }
 
   #write(text: string, bytes: Uint8Array): void {

@@ -1,7 +1,9 @@
 import { ByteReader } from './byte-reader.js';
 import { textOf } from './bytes.js';
+import { decodeControl } from './control.js';
 import { FrameReader, readRecord } from './frame-reader.js';
 import { isFrame, type FrameRecord } from './frame.js';
+import { GO_ON } from './leading.js';
 import type { Wire } from './packet.js';
 import { decodePacket } from './wire.js';
 
@@ -54,6 +56,13 @@ export class AnswerExplainer {
       }
     }
   }
+}
+
+/** A message from requester to handler, on the leading wire or in the extended exchange. */
+export function explainControl(bytes: Uint8Array): string {
+  const control = decodeControl(bytes);
+  if (!control) return bytes[0] === GO_ON ? 'go on' : 'no consumer';
+  return control.kind === 'credit' ? `credit ${control.consumed}` : control.kind;
 }
 
 function element(name: string | undefined, data: Uint8Array): string {

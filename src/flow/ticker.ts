@@ -1,4 +1,4 @@
-import { InFlight } from '../async/in-flight.js';
+import { READY } from '../async/promises.js';
 
 export const TICK_MS = 500;
 /** Each side of an extended exchange shows that it lives once a second. */
@@ -11,22 +11,30 @@ export interface Ticking {
 }
 
 /**
- * One interval for all open streams, running only while there are any. Silence is counted in
- * ticks, not on the clock, so that a stall of our own process is not blamed on the peer.
+ * One timer for all that is under way on a bus, running only while it has members. Silence is
+ * counted in ticks, not on the clock, so that a stall of our own process is not blamed on the peer.
  */
 export class Ticker {
-  readonly #members = new InFlight<Ticking>();
-  #interval: NodeJS.Timeout | undefined;
+  readonly #members = new Set<Ticking>();
+  #running = false;
 
   add(member: Ticking): void {
     this.#members.add(member);
-    this.#interval ??= setInterval(() => this.#members.list().forEach((each) => each.tick()), TICK_MS);
+    if (!this.#running) this.#schedule();
   }
 
   delete(member: Ticking): void {
     this.#members.delete(member);
-    if (this.#members.size > 0) return;
-    clearInterval(this.#interval);
-    this.#interval = undefined;
+  }
+
+  /** The promise makes a test's fake clock, wound on in one step, count as a stall too. */
+  #schedule(): void {
+    this.#running = this.#members.size > 0;
+    if (this.#running) setTimeout(() => void READY.then(() => this.#tick()), TICK_MS).unref();
+  }
+
+  #tick(): void {
+    this.#schedule();
+    for (const member of [...this.#members]) member.tick();
   }
 }

@@ -8,7 +8,7 @@ import type { ConnectionState, Message } from '../../transport/connection.js';
 import { isSafeReplySubject, uniqueToken } from '../../transport/subjects.js';
 import type { TransportWatcher } from '../../transport/transport.js';
 import { resolveCallOptions, type CallOptions } from '../../transport/call-options.js';
-import { Call, type CallHost } from './call.js';
+import { Call } from './call.js';
 import type { BusContext } from '../context.js';
 import { InFlight } from '../../async/in-flight.js';
 import { Inbox } from './inbox.js';
@@ -23,7 +23,7 @@ import { requestTracer } from '../tracing.js';
 const LEADING_MARK = 'L';
 
 /** Starts calls, and passes the connection's events on to those under way. */
-export class Requester implements CallHost, TransportWatcher {
+export class Requester implements TransportWatcher {
   readonly context: BusContext;
   readonly inbox: Inbox;
   readonly signals: SignalWatch;
@@ -73,12 +73,14 @@ export class Requester implements CallHost, TransportWatcher {
         reject,
       });
       this.calls.add(call);
+      this.context.ticker.add(this);
       call.start();
     });
   }
 
-  ended(call: Call): void {
-    this.calls.delete(call);
+  tick(): void {
+    if (this.calls.size === 0) this.context.ticker.delete(this);
+    for (const call of this.calls.list()) if (!call.ended) call.tick();
   }
 
   failAll(error: BusError): void {

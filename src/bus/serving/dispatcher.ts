@@ -7,7 +7,7 @@ import type { ConnectionState, Message } from '../../transport/connection.js';
 import { isSafeReplySubject } from '../../transport/subjects.js';
 import type { TransportWatcher } from '../../transport/transport.js';
 import type { BusContext } from '../context.js';
-import { Exchange, type ExchangeHost } from './exchange.js';
+import { Exchange } from './exchange.js';
 import type { RequestHandler } from '../handler.js';
 import { InFlight } from '../../async/in-flight.js';
 import type { Queue } from '../options.js';
@@ -28,7 +28,7 @@ export interface DispatchPlan {
 const EXCHANGE_COST = 1024;
 
 /** Turns the messages of one service instance into exchanges, and keeps those that are under way. */
-export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
+export class Dispatcher implements TransportWatcher, Workload {
   readonly context: BusContext;
   readonly queue: Queue;
   readonly instance: string;
@@ -93,22 +93,27 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
 
   /** Ends all that is under way, telling each caller if the connection allows. */
   endAll(reason: BusError): void {
-    for (const { answer } of this.inFlight.list()) answer.cutOff(reason);
+    for (const { responder } of this.inFlight.list()) responder.cutOff(reason);
+  }
+
+  tick(): void {
+    if (this.inFlight.size === 0) this.context.ticker.delete(this);
+    for (const { responder } of this.inFlight.list()) if (!responder.ended) responder.flow?.tick?.();
   }
 
   stateChanged(state: ConnectionState): void {
     if (state === 'closed') return;
-    for (const { answer } of this.inFlight.list()) {
-      if (answer.ended) continue;
-      if (state === 'connected') answer.connected();
-      else answer.disconnected();
+    for (const { responder } of this.inFlight.list()) {
+      if (responder.ended) continue;
+      if (state === 'connected') responder.connected();
+      else responder.flow?.disconnected?.();
     }
   }
 
   /** Never claims the error: the operator has to hear of it, and the caller cannot be told. */
   publishDenied(subject: string, error: BusError): boolean {
     for (const exchange of this.inFlight.list())
-      if (exchange.reply === subject) exchange.answer.abandon(error);
+      if (exchange.reply === subject) exchange.responder.abandon(error);
     return false;
   }
 
@@ -142,7 +147,7 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
       size,
       log,
     });
-    if (refusal) exchange.answer.fail(refusal);
+    if (refusal) exchange.responder.fail(refusal);
     else partition.submit(exchange);
     this.#track(exchange);
   }
@@ -154,9 +159,10 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
 
   /** Only after the handler's first go, so that an immediate answer pays for no timer or lookup. */
   #track(exchange: Exchange): void {
-    const { answer, offer } = exchange;
+    const { responder, offer } = exchange;
     if (exchange.underWay) this.inFlight.add(exchange);
-    if (answer.ended) return;
+    if (responder.ended) return;
+    this.context.ticker.add(this);
     if (offer) this.#byId.set(offer.id, exchange);
     exchange.watchDeadline();
   }
@@ -165,7 +171,7 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
     const control = decodeControl(data);
     const exchange = control && this.#byId.get(control.id);
     if (!exchange) return;
-    exchange.log?.control(control.kind === 'credit' ? `credit ${control.consumed}` : control.kind, data);
+    exchange.log?.control(data);
     exchange.control(control);
   }
 }

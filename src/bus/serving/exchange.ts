@@ -5,20 +5,11 @@ import type { Request } from '../../codec/request.js';
 import { BusError, checkKeys, invalid, isRecord, show } from '../../errors.js';
 import type { ResultSender } from '../../sections/result-sender.js';
 import { Alarm } from '../../async/alarm.js';
-import { Answer, type AnswerOwner } from './answer.js';
 import type { HandlerContext, RequestHandler, Sender } from '../handler.js';
 import type { ExchangeLog } from '../packet-log.js';
-import { callerLeft, type Station } from './stream-link.js';
+import type { Dispatcher } from './dispatcher.js';
+import { Responder } from './responder.js';
 import { handleTracer, type ExchangeEvent } from '../tracing.js';
-
-export interface ExchangeHost extends Station {
-  /** The answer has ended. */
-  ended(exchange: Exchange): void;
-  /** The handler has settled or opened a stream. */
-  turnEnded(exchange: Exchange, inHandler: boolean): void;
-  /** `underWay` may have become false. */
-  release(exchange: Exchange): void;
-}
 
 export interface Arrival {
   /** Names the exchange in the management API. */
@@ -38,7 +29,8 @@ const LATE_ANSWER_MS = 5 * 60_000;
 const RESPONSE_KEYS = ['statusCode', 'contentType', 'data'];
 
 /** The handler's side of one request. It owns the deadline's timer and the abort signal. */
-export class Exchange implements AnswerOwner {
+export class Exchange {
+  readonly dispatcher: Dispatcher;
   readonly serial: number;
   readonly partition: number;
   readonly reply: string;
@@ -46,19 +38,18 @@ export class Exchange implements AnswerOwner {
   readonly offer: Offer | undefined;
   readonly size: number;
   readonly log: ExchangeLog | undefined;
-  readonly answer: Answer;
+  readonly responder: Responder;
   /** On the `performance.now()` clock, like `deadline`. */
   readonly receivedAt = performance.now();
   readonly deadline: number;
   stage: 'arrived' | 'waiting' | 'turn' | 'after turn' = 'arrived';
   handlerRunning = false;
-  readonly #host: ExchangeHost;
   readonly #trace: ExchangeEvent<Request | undefined> | undefined;
   #alarm: Alarm | undefined;
   #abort: AbortController | undefined;
 
-  constructor(host: ExchangeHost, arrival: Arrival) {
-    this.#host = host;
+  constructor(dispatcher: Dispatcher, arrival: Arrival) {
+    this.dispatcher = dispatcher;
     this.serial = arrival.serial;
     this.partition = arrival.partition;
     this.reply = arrival.reply;
@@ -67,20 +58,21 @@ export class Exchange implements AnswerOwner {
     this.size = arrival.size;
     this.log = arrival.log;
     this.deadline = this.receivedAt + (this.offer?.remainingMs ?? Infinity);
-    this.answer = new Answer(host, this);
-    if (handleTracer.active) this.#trace = handleTracer.start(host.queue.name, this.partition, this.request);
+    this.responder = new Responder(this);
+    if (handleTracer.active)
+      this.#trace = handleTracer.start(dispatcher.queue.name, this.partition, this.request);
   }
 
   /** Made on first use: most handlers never ask, and it costs more than the rest of an exchange. */
   get signal(): AbortSignal {
     this.#abort ??= new AbortController();
-    if (this.answer.abortReason) this.#abort.abort(this.answer.abortReason);
+    if (this.responder.abortReason) this.#abort.abort(this.responder.abortReason);
     return this.#abort.signal;
   }
 
   /** Whether a stop should wait for it: for its answer, or for a handler that is at work and not aborted. */
   get underWay(): boolean {
-    return !this.answer.ended || (this.handlerRunning && this.answer.abortReason === undefined);
+    return !this.responder.ended || (this.handlerRunning && this.responder.abortReason === undefined);
   }
 
   run(handler: RequestHandler): void {
@@ -91,13 +83,13 @@ export class Exchange implements AnswerOwner {
     try {
       outcome = handler(new Context(this), new ExchangeSender(this), request);
     } catch (error) {
-      this.answer.fail(error);
+      this.responder.fail(error);
     }
     if (outcome === undefined) return this.#settled();
     Promise.resolve(outcome).then(
       () => this.#settled(),
       (error: unknown) => {
-        this.answer.fail(error);
+        this.responder.fail(error);
         this.#settled();
       },
     );
@@ -111,41 +103,47 @@ export class Exchange implements AnswerOwner {
   }
 
   expire(): void {
-    this.answer.abandon(new BusError('TIMEOUT', "the caller's deadline has passed"));
+    this.responder.abandon(new BusError('TIMEOUT', "the caller's deadline has passed"));
   }
 
-  control({ kind, consumed }: Control): void {
-    if (kind === 'credit') this.answer.credit(consumed);
-    else this.answer.abandon(callerLeft());
+  control(control: Control): void {
+    if (control.kind === 'cancel') this.responder.callerLeft();
+    else this.responder.flow?.control?.(control);
+  }
+
+  report(error: unknown): void {
+    this.dispatcher.context.transport.onError(error);
   }
 
   endTurn(inHandler: boolean): void {
     if (this.stage !== 'turn') return;
     this.stage = 'after turn';
-    this.#host.turnEnded(this, inHandler);
+    this.dispatcher.turnEnded(this, inHandler);
   }
 
   aborted(reason: BusError): void {
-    this.#host.release(this);
+    this.dispatcher.release(this);
     this.#abort?.abort(reason);
   }
 
   answerEnded(): void {
     this.#alarm?.clear();
-    this.#host.ended(this);
-    this.#host.release(this);
-    if (this.#trace) handleTracer.end(this.#trace, this.answer.response?.statusCode, this.answer.error);
+    this.dispatcher.ended(this);
+    this.dispatcher.release(this);
+    if (this.#trace) handleTracer.end(this.#trace, this.responder.response?.statusCode, this.responder.error);
   }
 
   #settled(): void {
     this.handlerRunning = false;
-    this.answer.handlerSettled();
-    this.#host.release(this);
+    this.responder.handlerSettled();
+    this.dispatcher.release(this);
     this.endTurn(false);
-    if (this.offer || this.answer.begun) return;
+    if (this.offer || this.responder.begun) return;
     this.#alarm = new Alarm(() => {
-      if (this.answer.begun) return;
-      this.answer.fail(new BusError('TIMEOUT', 'the handler returned five minutes ago and has not answered'));
+      if (this.responder.begun) return;
+      this.responder.fail(
+        new BusError('TIMEOUT', 'the handler returned five minutes ago and has not answered'),
+      );
     });
     this.#alarm.set(performance.now() + LATE_ANSWER_MS);
   }
@@ -178,30 +176,30 @@ class ExchangeSender implements Sender {
   }
 
   sendResponse(response: Parameters<Sender['sendResponse']>[0]): Promise<void> {
-    const { answer } = this.#exchange;
+    const { responder } = this.#exchange;
     try {
       if (!isRecord(response)) throw invalid(`a response must be an object, not ${show(response)}`);
       // Anything else under a name such as `body` would silently go as an empty response.
       if (response.data === undefined) checkKeys(response, 'a response', RESPONSE_KEYS);
       const { statusCode, contentType = '', data = '' } = response;
-      return answer.respond({ kind: 'response', statusCode, contentType, data });
+      return responder.respond({ kind: 'response', statusCode, contentType, data });
     } catch (error) {
-      return answer.guard.refuse(error);
+      return responder.guard.refuse(error);
     }
   }
 
   sendJson(value: unknown, statusCode = 200): Promise<void> {
-    const { answer } = this.#exchange;
+    const { responder } = this.#exchange;
     try {
       const data = toJson(value ?? null, 'the response');
-      return answer.respond({ kind: 'response', statusCode, contentType: 'application/json', data });
+      return responder.respond({ kind: 'response', statusCode, contentType: 'application/json', data });
     } catch (error) {
-      return answer.guard.refuse(error);
+      return responder.guard.refuse(error);
     }
   }
 
   sendParallelResponse2(): ResultSender {
-    const out = this.#exchange.answer.openStream();
+    const out = this.#exchange.responder.openStream();
     this.#exchange.endTurn(true);
     return out;
   }

@@ -20,7 +20,7 @@ export function managementRoutes(
   dispatcher: Dispatcher,
   { prefix, remoteControl }: { prefix: string; remoteControl: boolean },
 ): Route[] {
-  const inFlight = (): Exchange[] => dispatcher.inFlight.list().filter(({ answer }) => !answer.ended);
+  const inFlight = (): Exchange[] => dispatcher.inFlight.list().filter(({ responder }) => !responder.ended);
 
   const partitions = (body: Body): object => {
     const { items, ...paging } = page([...dispatcher.partitions.values()], body);
@@ -41,7 +41,7 @@ export function managementRoutes(
     if (id === undefined) throw new StatusError(400, 'id is required');
     const exchange = inFlight().find(({ serial }) => serial === id);
     if (!exchange) throw new StatusError(404, `no exchange ${id} is in flight`);
-    exchange.answer.interrupt(new BusError('CANCELLED', 'an operator cancelled the exchange'));
+    exchange.responder.interrupt(new BusError('CANCELLED', 'an operator cancelled the exchange'));
     return { id };
   };
   const drain = (body: Body): object => {
@@ -62,7 +62,7 @@ function describe({
   partition,
   request,
   stage,
-  answer,
+  responder,
   offer,
   receivedAt,
   deadline,
@@ -74,7 +74,7 @@ function describe({
     method: request?.method,
     resource: request?.resource.slice(0, MAX_RESOURCE_LENGTH),
     wsid: request?.wsid.toString(),
-    state: answer.begun ? 'answering' : stage === 'waiting' ? 'waiting' : 'running',
+    state: responder.begun ? 'answering' : stage === 'waiting' ? 'waiting' : 'running',
     extended: offer !== undefined,
     age_ms: Math.round(now - receivedAt),
     remaining_ms: deadline === Infinity ? undefined : Math.max(0, Math.round(deadline - now)),

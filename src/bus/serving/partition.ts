@@ -45,7 +45,7 @@ export class Partition {
     if (this.#line.length <= this.backlog * 2) return;
     const line = this.#line;
     this.#line = new Fifo();
-    for (let next = line.shift(); next; next = line.shift()) if (!next.answer.ended) this.#line.push(next);
+    for (let next = line.shift(); next; next = line.shift()) if (!next.responder.ended) this.#line.push(next);
   }
 
   /** @param inHandler Whether the handler's code is on the stack; the next one must not start inside it. */
@@ -60,7 +60,7 @@ export class Partition {
   #advance(): void {
     while (this.running < this.#concurrency && this.backlog > 0) {
       const exchange = this.#line.shift() as Exchange;
-      if (exchange.answer.ended) continue;
+      if (exchange.responder.ended) continue;
       if (performance.now() >= exchange.deadline) {
         exchange.expire();
         continue;

@@ -75,7 +75,7 @@ export async function serve(
     handler,
     concurrency,
     instance: id,
-    onEnded({ partition, receivedAt, answer: { failure } }) {
+    onEnded({ partition, receivedAt, responder: { failure } }) {
       const tally = tallies.get(partition) as Tally;
       tally.count(performance.now() - receivedAt);
       // A caller may leave when it has read enough; that is no fault of the service.

@@ -1,39 +1,27 @@
+import { quietRejection, READY } from '../../async/promises.js';
 import type { Payload } from '../../codec/bytes.js';
 import type { Failure } from '../../codec/frame.js';
-import type { Offer } from '../../codec/offer.js';
 import type { ResponsePacket } from '../../codec/packet.js';
 import { encodePacket } from '../../codec/wire.js';
-import { BusError, disclose, toBusError, tooLarge } from '../../errors.js';
-import { FrameOutlet } from '../../sections/frame-outlet.js';
-import { quietRejection, READY } from '../../async/promises.js';
+import { BusError, disclose, toBusError } from '../../errors.js';
+import type { FlowSender } from '../../flow/sender.js';
 import type { ResultSender } from '../../sections/result-sender.js';
 import { SectionWriter } from '../../sections/section-writer.js';
 import { SendGuard } from '../../sections/send-guard.js';
 import { errorHeaders } from '../../service/service-error.js';
-import { headersSize, toHeaders } from '../../transport/headers.js';
-import type { ExchangeLog } from '../packet-log.js';
+import { headersSize, toHeaders, type HeaderValues } from '../../transport/headers.js';
+import type { Transport } from '../../transport/transport.js';
+import type { Exchange } from './exchange.js';
+import { openSender } from './open-sender.js';
 import { describeErrorResponse, remoteFailure, textResponse } from './responses.js';
-import { StreamLink, type LinkOwner, type Station } from './stream-link.js';
-
-export interface AnswerOwner {
-  readonly reply: string;
-  readonly offer: Offer | undefined;
-  readonly log: ExchangeLog | undefined;
-  readonly handlerRunning: boolean;
-  /** The handler's work is of no use any more. */
-  aborted(reason: BusError): void;
-  /** The last message has been published, or never will be. Called once. */
-  answerEnded(): void;
-}
 
 /** The reasons for which sends reject with `NO_CONSUMER`. */
 const CALLER_GONE = ['TIMEOUT', 'PEER_LOST'];
 
-/** The answer to one request: a response or a stream, whichever comes first, and every way it can fail. */
-export class Answer implements LinkOwner {
-  readonly reply: string;
-  readonly offer: Offer | undefined;
-  readonly log: ExchangeLog | undefined;
+/** Sends the answer to one request: a response or a stream, whichever comes first, and every way it can fail. */
+export class Responder {
+  /** Carries a stream, or a response that no packet can. */
+  flow: FlowSender | undefined;
   /** The single response, if that is what was sent. */
   response: ResponsePacket<Payload> | undefined;
   /** What made the exchange fail, if anything did. */
@@ -43,20 +31,16 @@ export class Answer implements LinkOwner {
   abortReason: BusError | undefined;
   /** `'decided'`: the rest of the answer is known, and only waits for credit or a connection. */
   #state: 'open' | 'decided' | 'ended' = 'open';
-  readonly #station: Station;
-  readonly #owner: AnswerOwner;
-  #link: StreamLink | undefined;
+  readonly #exchange: Exchange;
+  readonly #transport: Transport;
   #writer: SectionWriter | undefined;
   #guard: SendGuard | undefined;
   #sendError: BusError | undefined;
   #unsentResponse: Uint8Array | undefined;
 
-  constructor(station: Station, owner: AnswerOwner) {
-    this.#station = station;
-    this.#owner = owner;
-    this.reply = owner.reply;
-    this.offer = owner.offer;
-    this.log = owner.log;
+  constructor(exchange: Exchange) {
+    this.#exchange = exchange;
+    this.#transport = exchange.dispatcher.context.transport;
   }
 
   get ended(): boolean {
@@ -76,11 +60,10 @@ export class Answer implements LinkOwner {
     this.#guard?.check();
     if (this.#sendError) return quietRejection(this.#sendError);
     if (this.#state !== 'open' || this.#writer?.started) return READY;
-    const { context, queue } = this.#station;
-    const packet = encodePacket(queue.wire, response);
+    const packet = encodePacket(this.#exchange.dispatcher.queue.wire, response);
     try {
-      if (packet.length <= context.transport.maxPayload) this.#sendPacket(response, packet);
-      else this.#sendInFrames(response, packet.length);
+      if (packet.length <= this.#transport.maxPayload) this.#sendPacket(response, packet);
+      else this.#sendInFlow(response, packet.length);
       return READY;
     } catch (error) {
       this.#refuse(error as BusError);
@@ -91,15 +74,14 @@ export class Answer implements LinkOwner {
   openStream(): ResultSender {
     this.#guard?.check();
     if (this.#writer) return this.#writer;
-    const { outlet } = this.#openLink();
-    this.#writer = new SectionWriter(outlet, {
+    this.#writer = new SectionWriter(this.#openFlow(), {
       guard: this.guard,
-      maxBufferedBytes: this.#station.context.limits.maxBufferedBytes,
+      maxBufferedBytes: this.#exchange.dispatcher.context.limits.maxBufferedBytes,
       onClose: (error) => this.#close(error, error === undefined ? undefined : remoteFailure(error)),
-      onBreak: (error) => this.breakStream(error),
-      onMisuse: (error) => this.#report(error),
+      onBreak: (error) => this.#breakStream(error),
+      onMisuse: (error) => this.#exchange.report(error),
     });
-    if (!this.#owner.handlerRunning) this.#writer.handlerSettled();
+    if (!this.#exchange.handlerRunning) this.#writer.handlerSettled();
     if (this.#state !== 'open') this.#writer.stop(this.#sendError);
     return this.#writer;
   }
@@ -108,15 +90,15 @@ export class Answer implements LinkOwner {
     this.#writer?.handlerSettled();
   }
 
-  breakStream(error: BusError): void {
-    this.#report(error);
+  #breakStream(error: BusError): void {
+    this.#exchange.report(error);
     this.#decideThenAbort(error, () => this.#close(error, error));
   }
 
   /** The handler threw, or ignored a failed send. */
   fail(thrown: unknown): void {
     if (this.#isRoutine(thrown)) return;
-    const shown = disclose(thrown, this.#station.context.transport.onError);
+    const shown = disclose(thrown, (error) => this.#exchange.report(error));
     if (this.#state !== 'open') return;
     const error = thrown ?? shown;
     if (this.#writer === undefined) {
@@ -130,18 +112,17 @@ export class Answer implements LinkOwner {
 
   interrupt(reason: BusError): void {
     if (this.ended) return;
-    const link = this.#link;
-    if (link === undefined) {
+    const { flow } = this;
+    if (flow === undefined) {
       this.error ??= reason;
       void this.respond(textResponse(503, reason.message));
       return this.#abort(reason);
     }
-    const { outlet } = link;
-    outlet.discard();
+    flow.discard();
     this.error = this.failure = reason;
-    const isSplitResponse = this.response !== undefined && outlet instanceof FrameOutlet;
-    this.#decideThenAbort(reason, () =>
-      isSplitResponse ? outlet.refuse(reason) : this.#close(reason, reason),
+    this.#decideThenAbort(
+      reason,
+      () => (this.response && flow.refuse(reason)) || this.#close(reason, reason),
     );
   }
 
@@ -155,63 +136,53 @@ export class Answer implements LinkOwner {
   abandon(reason: BusError): void {
     if (this.ended) return;
     this.error = this.failure = reason;
-    this.#decideThenAbort(reason, () => this.delivered());
+    this.#decideThenAbort(reason, () => this.#end());
   }
 
-  credit(consumed: number): void {
-    this.#link?.credit(consumed);
-  }
-
-  drained(): void {
-    this.#writer?.resume();
-  }
-
-  delivered(): void {
-    if (this.ended) return;
-    this.#state = 'ended';
-    this.#link?.release();
-    this.#owner.answerEnded();
+  callerLeft(): void {
+    this.abandon(new BusError('NO_CONSUMER', 'the caller has gone'));
   }
 
   connected(): void {
     if (this.#unsentResponse) this.#publishResponse(this.#unsentResponse);
-    else this.#link?.outlet.pump();
+    else this.flow?.connected();
   }
 
-  /** Frames are numbered, so the requester will see a gap. It could not see one between packets. */
-  disconnected(): void {
-    if (this.offer || !this.#writer?.started) return;
-    this.interrupt(
-      new BusError('DATA_LOSS', "the handler's connection dropped, so part of the stream may be lost"),
+  #end(): void {
+    if (this.ended) return;
+    this.#state = 'ended';
+    this.flow?.shut();
+    this.#exchange.answerEnded();
+  }
+
+  #openFlow(): FlowSender {
+    this.flow ??= openSender(
+      {
+        network: this.#transport,
+        publish: (message) => this.#publish(message),
+        onRoom: () => this.#writer?.resume(),
+        onSent: () => this.#end(),
+        onBroken: (error) => this.interrupt(error),
+        onLeft: () => this.callerLeft(),
+      },
+      this.#exchange,
     );
-  }
-
-  #openLink(): StreamLink {
-    if (this.#link) return this.#link;
-    this.#link = new StreamLink(this.#station, this);
-    if (this.ended) this.#link.release();
-    return this.#link;
+    if (this.ended) this.flow.shut();
+    return this.flow;
   }
 
   #sendPacket(response: ResponsePacket<Payload>, packet: Uint8Array): void {
     this.#decideOn(response);
-    if (this.#station.context.transport.connected) this.#publishResponse(packet);
+    if (this.#transport.connected) this.#publishResponse(packet);
     else this.#unsentResponse = packet;
   }
 
-  #sendInFrames(response: ResponsePacket<Payload>, size: number): void {
-    const outlet = this.offer && this.#openLink().outlet;
-    if (!(outlet instanceof FrameOutlet)) {
-      throw tooLarge(
-        'a response',
-        size,
-        this.#station.context.transport.maxPayload,
-        "the server's max_payload",
-      );
-    }
-    outlet.checkSize('a response', response.data);
+  /** Throws `TOO_LARGE`. */
+  #sendInFlow(response: ResponsePacket<Payload>, packetSize: number): void {
+    const flow = this.#openFlow();
+    flow.checkResponse(response, packetSize);
     this.#decideOn(response);
-    outlet.respond(response);
+    flow.respond?.(response);
   }
 
   #decideOn(response: ResponsePacket<Payload>): void {
@@ -222,25 +193,26 @@ export class Answer implements LinkOwner {
   }
 
   #refuse(error: BusError): void {
-    this.#report(error);
+    this.#exchange.report(error);
     this.error = this.failure = error;
     this.#decideThenAbort(error, () => {
-      const outlet = this.#link?.outlet;
-      if (outlet instanceof FrameOutlet) return outlet.refuse(error);
+      if (this.flow?.refuse(error)) return;
       const response = textResponse(500, error.message);
-      this.#sendPacket(response, encodePacket(this.#station.queue.wire, response));
+      this.#sendPacket(response, encodePacket(this.#exchange.dispatcher.queue.wire, response));
     });
   }
 
   #publishResponse(packet: Uint8Array): void {
-    const { transport } = this.#station.context;
-    let headers = this.failure && errorHeaders(this.response?.statusCode ?? 500, this.failure.message);
-    if (headers && packet.length + headersSize(toHeaders(headers)) > transport.maxPayload)
-      headers = undefined;
-    this.log?.answer(packet);
+    const headers = this.failure && errorHeaders(this.response?.statusCode ?? 500, this.failure.message);
+    const fits = headers && packet.length + headersSize(toHeaders(headers)) <= this.#transport.maxPayload;
+    this.#publish(packet, fits ? headers : undefined);
+    this.#end();
+  }
+
+  #publish(message: Uint8Array, headers?: HeaderValues): void {
+    this.#exchange.log?.answer(message);
     try {
-      transport.publish(this.reply, packet, undefined, headers);
-      this.delivered();
+      this.#transport.publish(this.#exchange.reply, message, undefined, headers);
     } catch (error) {
       this.abandon(toBusError(error, 'CLOSED'));
     }
@@ -250,9 +222,7 @@ export class Answer implements LinkOwner {
     this.#state = 'decided';
     this.error = error;
     this.failure = failure;
-    this.#link?.outlet.close(
-      failure && { code: failure.code, status: failure.status, message: failure.message },
-    );
+    this.flow?.close(failure);
   }
 
   /** The handler's own code runs on an abort, and by then must find the outcome settled. */
@@ -269,7 +239,7 @@ export class Answer implements LinkOwner {
     this.abortReason ??= reason;
     this.#sendError ??= reason;
     this.#writer?.stop(this.#sendError);
-    this.#owner.aborted(this.abortReason);
+    this.#exchange.aborted(this.abortReason);
   }
 
   /** Whether a throw only echoes the abort, or its cause. */
@@ -281,9 +251,5 @@ export class Answer implements LinkOwner {
       (each) => each === this.abortReason || each === this.#sendError,
     );
     return echoes || thrown.name === 'AbortError';
-  }
-
-  #report(error: unknown): void {
-    this.#station.context.transport.onError(error);
   }
 }
