@@ -102,7 +102,15 @@ export function tooLarge(what: string, size: number, limit: number, limitName: s
 /** The text of anything thrown. Never throws itself. */
 export function messageOf(thrown: unknown): string {
   try {
-    return String(thrown instanceof Error ? thrown.message : thrown);
+    if (typeof thrown !== 'object' || thrown === null) return String(thrown);
+    // Other libraries and other realms have errors that are no `Error` of ours.
+    const { message, errors } = thrown as { message?: unknown; errors?: unknown };
+    if (!message && Array.isArray(errors)) return errors.map(messageOf).join('; ');
+    if (typeof message === 'string') return message;
+    const { toString } = thrown as { toString?: () => string };
+    return !toString || toString === Object.prototype.toString
+      ? JSON.stringify(thrown)
+      : toString.call(thrown);
   } catch {
     return 'unprintable error';
   }

@@ -3,6 +3,7 @@ import type { RequestInput } from '../codec/request.js';
 import type { Service, ServiceConfig, StopOptions } from '../service/service.js';
 import type { CallOptions } from '../transport/call-options.js';
 import type { ConnectionState } from '../transport/connection.js';
+import type { Limits } from './options.js';
 import type { Result } from './result.js';
 import type { QueueService, ServeOptions } from './serving/serve.js';
 
@@ -31,6 +32,8 @@ export interface Bus extends AsyncDisposable {
     body?: object,
     options?: number | Omit<CallOptions, 'idleTimeout'>,
   ): Promise<T & { type: string }>;
+  /** The limits in force, defaults included. */
+  readonly limits: Readonly<Required<Limits>>;
   /** The current state of the connection, then each change. It completes after `'closed'`. */
   readonly status: Observable<ConnectionState>;
   /** Stops every service, lets calls under way finish, and closes the connection unless it is your own. */

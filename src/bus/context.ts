@@ -6,7 +6,7 @@ import type { Ticker } from '../flow/ticker.js';
 export interface BusContext {
   readonly transport: Transport;
   readonly queues: ReadonlyMap<string, Queue>;
-  readonly limits: Limits;
+  readonly limits: Required<Limits>;
   readonly extended: boolean;
   readonly verbose: boolean;
   readonly ticker: Ticker;

@@ -91,6 +91,7 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
   }
 
   const bus: Bus & { [INTERNALS]: BusInternals } = {
+    limits: context.limits,
     status: status.asObservable(),
     sendRequest2(request, options) {
       try {

@@ -8,6 +8,8 @@ export interface HandlerContext {
   /** When the caller stops waiting, on the `Date.now()` clock. Go callers do not say. */
   readonly deadline: number | undefined;
   readonly partition: number;
+  /** With `balance`: rises with each new owner of the partition, so a store can refuse an earlier one. */
+  readonly epoch?: bigint;
 }
 
 /** Answers one request. The first answer counts; anything after it is ignored. */
@@ -20,8 +22,20 @@ export interface Sender {
   }): Promise<void>;
   /** Sends `value` as `application/json`, by default with status 200. */
   sendJson(value: unknown, statusCode?: number): Promise<void>;
-  /** Opens a stream, which you must close, and lets the partition go on to its next request. */
+  /**
+   * Answers with the stream that `write` sends. It is closed as whole when `write` returns, and with
+   * an error if it throws. The partition goes on to its next request meanwhile. Never rejects.
+   *
+   * @example
+   * return sender.stream((out) => out.sendArraySection('orders', [], db.cursor(ctx.signal)));
+   */
+  stream(write: (out: ResultSender) => unknown): Promise<void>;
+  /** Like `stream`, but you must close it yourself, and only once it is whole. */
   sendParallelResponse2(): ResultSender;
+  /** Answers 503 and says that nothing was done, so that a caller with `retry` sends the request again. */
+  refuse(message: string): void;
+  /** Gives up at once, as a stop does after its grace period: what is unsent is dropped, and `signal` aborts. */
+  abort(message: string): void;
 }
 
 /**

@@ -13,6 +13,8 @@ export interface Limits {
   maxBufferedBytes: number;
   /** Waiting requests per partition. Default 4096. */
   maxBacklog: number;
+  /** Open streams per service, past which new requests get 503. Default 16 384. */
+  maxStreams?: number;
 }
 
 /** The options of `createBus`. */
@@ -42,16 +44,26 @@ export interface Queue {
   readonly wire: Wire;
 }
 
-const DEFAULT_LIMITS: Limits = { windowBytes: 1 << 20, maxBufferedBytes: 64 << 20, maxBacklog: 4096 };
+const DEFAULT_LIMITS: Required<Limits> = {
+  windowBytes: 1 << 20,
+  maxBufferedBytes: 64 << 20,
+  maxBacklog: 4096,
+  maxStreams: 16_384,
+};
 const MAX_QUEUE_NAME_LENGTH = 255;
 
-export function resolveLimits(limits: Partial<Limits> = {}): Limits {
+export function resolveLimits(limits: Partial<Limits> = {}): Required<Limits> {
   checkKeys(limits, 'limits', Object.keys(DEFAULT_LIMITS));
   const read = (name: keyof Limits, min: number): number =>
     checkInteger(limits[name] ?? DEFAULT_LIMITS[name], `limits.${name}`, min);
   const maxBufferedBytes = read('maxBufferedBytes', 1);
   const windowBytes = Math.min(read('windowBytes', 1), maxBufferedBytes);
-  return { windowBytes, maxBufferedBytes, maxBacklog: read('maxBacklog', 0) };
+  return Object.freeze({
+    windowBytes,
+    maxBufferedBytes,
+    maxBacklog: read('maxBacklog', 0),
+    maxStreams: read('maxStreams', 1),
+  });
 }
 
 export function resolveQueues({ queues, wire = 'trailing' }: BusOptions): ReadonlyMap<string, Queue> {

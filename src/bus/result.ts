@@ -1,4 +1,4 @@
-import { parseJson, textOf } from '../codec/bytes.js';
+import { jsonOf, textOf } from '../codec/bytes.js';
 import type { ResponsePacket } from '../codec/packet.js';
 import type { Section, Stream } from '../sections/section.js';
 
@@ -18,22 +18,12 @@ export type Result =
   | { readonly response: Response; readonly sections?: undefined }
   | { readonly response?: undefined; readonly sections: Stream<Section> };
 
-export class ReceivedResponse implements Response {
-  readonly statusCode: number;
-  readonly contentType: string;
-  readonly data: Uint8Array;
-
-  constructor({ statusCode, contentType, data }: ResponsePacket) {
-    this.statusCode = statusCode;
-    this.contentType = contentType;
-    this.data = data;
-  }
-
-  text(): string {
-    return textOf(this.data);
-  }
-
-  json<T>(): T {
-    return parseJson(this.text(), 'the response') as T;
-  }
+export function receivedResponse({ statusCode, contentType, data }: ResponsePacket): Response {
+  return {
+    statusCode,
+    contentType,
+    data,
+    text: () => textOf(data),
+    json: <T>() => jsonOf(data, 'the response') as T,
+  };
 }

@@ -1,6 +1,6 @@
 import { Buffer } from 'node:buffer';
 import { isRecord, malformed, messageOf, show, StatusError } from '../errors.js';
-import { asBuffer, NO_BYTES, parseJson, strictText, textOf, view } from './bytes.js';
+import { asBuffer, jsonOf, NO_BYTES, parseJson, strictText, textOf, view } from './bytes.js';
 import { numberSource } from './json-members.js';
 import { OFFER_MEMBER, readOffer, type Offer } from './offer.js';
 import { isInt64, memberNamed, METHODS, type Method, type Request } from './request.js';
@@ -23,7 +23,7 @@ class ReceivedRequest implements Request {
 
   json<T>(): T {
     try {
-      return parseJson(this.text(), 'the request body') as T;
+      return jsonOf(this.body, 'the request body') as T;
     } catch (error) {
       throw new StatusError(400, messageOf(error), { cause: error });
     }

@@ -128,7 +128,7 @@ export abstract class FlowSender {
   /** A message that costs nothing keeps its place in line, but needs no room in the window. */
   protected enqueue(message: Uint8Array, cost: number): void {
     if (this.#queue.length === 0 && this.#mayPublish(cost)) return this.transmit(message, cost);
-    this.#queue.push({ message, cost });
+    this.#queue.push({ message: compact(message), cost });
     this.#queuedCost += cost;
     this.queuedBytes += message.length + MESSAGE_WEIGHT;
   }
@@ -157,4 +157,9 @@ export abstract class FlowSender {
     const hasRoom = cost === 0 || this.sent - this.confirmed < this.windowBytes;
     return hasRoom && !this.#shut && this.port.network.connected;
   }
+}
+
+/** A message that waits must not keep a much larger buffer alive. */
+function compact(message: Uint8Array): Uint8Array {
+  return message.length * 2 < message.buffer.byteLength ? new Uint8Array(message) : message;
 }

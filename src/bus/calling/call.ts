@@ -12,7 +12,7 @@ import type { Message } from '../../transport/connection.js';
 import { isNoResponders, noResponders } from '../../transport/headers.js';
 import type { Queue } from '../options.js';
 import type { ExchangeLog } from '../packet-log.js';
-import { ReceivedResponse, type Result } from '../result.js';
+import { receivedResponse, type Result } from '../result.js';
 import { requestTracer, type ExchangeEvent } from '../tracing.js';
 import type { Address, Recipient } from './inbox.js';
 import { openReceiver } from './open-receiver.js';
@@ -85,7 +85,7 @@ export class Call implements Recipient, ReceiverPort {
     switch (record.kind) {
       case 'response':
         if (this.sink) return;
-        this.#plan.resolve({ response: new ReceivedResponse(record) });
+        this.#plan.resolve({ response: receivedResponse(record) });
         return this.#end(undefined, record.statusCode);
       case 'refusal':
         return this.#end(new BusError(record.code, record.message));

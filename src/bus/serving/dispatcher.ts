@@ -12,11 +12,10 @@ import type { RequestHandler } from '../handler.js';
 import { InFlight } from '../../async/in-flight.js';
 import type { Queue } from '../options.js';
 import { createLogOpener, type LogOpener } from '../packet-log.js';
-import { Partition } from './partition.js';
+import { Partition, type PartitionTerms } from './partition.js';
 
 export interface DispatchPlan {
   readonly queue: Queue;
-  readonly partitions: readonly number[];
   readonly handler: RequestHandler;
   readonly concurrency: number;
   readonly instance: string;
@@ -24,42 +23,39 @@ export interface DispatchPlan {
   readonly onEnded: (exchange: Exchange) => void;
 }
 
-/** Roughly what the objects of a waiting request weigh. */
-const EXCHANGE_COST = 1024;
-
 /** Turns the messages of one service instance into exchanges, and keeps those that are under way. */
 export class Dispatcher implements TransportWatcher, Workload {
   readonly context: BusContext;
   readonly queue: Queue;
   readonly instance: string;
-  readonly partitions: ReadonlyMap<number, Partition>;
+  readonly partitions = new Map<number, Partition>();
+  openStreams = 0;
   readonly inFlight = new InFlight<Exchange>();
   readonly #byId = new ChurnMap<string, Exchange>();
-  readonly #backlogBytes = { total: 0 };
+  readonly #terms: PartitionTerms;
   readonly #onEnded: DispatchPlan['onEnded'];
   readonly #openLog: LogOpener;
   #count = 0;
 
-  constructor(
-    context: BusContext,
-    { queue, partitions, handler, concurrency, instance, onEnded }: DispatchPlan,
-  ) {
+  constructor(context: BusContext, { queue, handler, concurrency, instance, onEnded }: DispatchPlan) {
     this.context = context;
     this.queue = queue;
     this.instance = instance;
-    this.partitions = new Map(
-      partitions.map((number) => [number, new Partition(number, handler, concurrency, this.#backlogBytes)]),
-    );
+    this.#terms = { queue: queue.name, handler, concurrency, limits: context.limits, backlogBytes: 0 };
     this.#onEnded = onEnded;
     this.#openLog = createLogOpener('handler', context.verbose);
   }
 
-  /** The subscriptions that bring requests. */
-  requestRoutes(): Route[] {
-    return [...this.partitions.values()].map((partition) => {
-      const subject = this.queue.name + partition.number;
-      return { subject, queue: subject, onMessage: (message) => this.#receive(partition, subject, message) };
-    });
+  addPartition(number: number): Partition {
+    const partition = new Partition(number, this.#terms);
+    this.partitions.set(number, partition);
+    return partition;
+  }
+
+  /** The subscriptions that bring a partition's requests. */
+  requestRoutes(partition: Partition): Route[] {
+    const { subject } = partition;
+    return [{ subject, queue: subject, onMessage: (message) => this.#receive(partition, message) }];
   }
 
   /** The subscriptions that bring credit and cancellations. */
@@ -70,17 +66,20 @@ export class Dispatcher implements TransportWatcher, Workload {
   }
 
   ended(exchange: Exchange): void {
-    if (exchange.stage === 'waiting') this.partitions.get(exchange.partition)?.withdraw(exchange);
     if (exchange.offer) this.#byId.delete(exchange.offer.id);
     this.#onEnded(exchange);
   }
 
-  turnEnded(exchange: Exchange, inHandler: boolean): void {
-    this.partitions.get(exchange.partition)?.turnEnded(inHandler);
-  }
-
   release(exchange: Exchange): void {
     if (!exchange.underWay) this.inFlight.delete(exchange);
+  }
+
+  /** Why no stream can be opened now, if that is so. */
+  get streamsFull(): string | undefined {
+    const { maxStreams } = this.context.limits;
+    return this.openStreams < maxStreams
+      ? undefined
+      : `the service has maxStreams (${maxStreams}) streams open`;
   }
 
   get busy(): boolean {
@@ -117,21 +116,19 @@ export class Dispatcher implements TransportWatcher, Workload {
     return false;
   }
 
-  #receive(partition: Partition, subject: string, { reply, data }: Message): void {
+  #receive(partition: Partition, { reply, data }: Message): void {
+    const { subject } = partition;
     if (!isSafeReplySubject(reply)) {
       const fault = reply ? `${show(reply)} cannot be a reply subject` : 'it has no reply subject';
       throw malformed(`a request on ${subject} was dropped: ${fault}`);
     }
     const log = this.#openLog(subject, reply, this.queue.wire);
     log?.request(data);
-    const size = data.length + EXCHANGE_COST;
 
     let decoded: Partial<ReturnType<typeof decodeRequestAndOffer>> = {};
     let refusal: StatusError | undefined;
     try {
       decoded = decodeRequestAndOffer(data);
-      if (partition.busy && this.#isFull(partition, size))
-        refusal = new StatusError(503, 'the backlog is full');
     } catch (error) {
       refusal = new StatusError(400, messageOf(error), { cause: error });
     }
@@ -140,21 +137,17 @@ export class Dispatcher implements TransportWatcher, Workload {
       this.context.extended && decoded.offer && !this.#byId.get(decoded.offer.id) ? decoded.offer : undefined;
     const exchange = new Exchange(this, {
       serial: ++this.#count,
-      partition: partition.number,
+      partition,
       reply,
       request: decoded.request,
       offer,
-      size,
+      data,
       log,
     });
     if (refusal) exchange.responder.fail(refusal);
+    else if (this.streamsFull) exchange.refuse(this.streamsFull);
     else partition.submit(exchange);
     this.#track(exchange);
-  }
-
-  #isFull(partition: Partition, size: number): boolean {
-    const { maxBacklog, maxBufferedBytes } = this.context.limits;
-    return partition.backlog >= maxBacklog || this.#backlogBytes.total + size > maxBufferedBytes;
   }
 
   /** Only after the handler's first go, so that an immediate answer pays for no timer or lookup. */

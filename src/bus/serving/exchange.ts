@@ -1,42 +1,45 @@
-import { toJson } from '../../codec/bytes.js';
+import type { AsyncResource } from 'node:async_hooks';
+import { Alarm } from '../../async/alarm.js';
+import { freshScope } from '../../async/scope.js';
+import { NO_BYTES } from '../../codec/bytes.js';
 import type { Control } from '../../codec/control.js';
 import type { Offer } from '../../codec/offer.js';
 import type { Request } from '../../codec/request.js';
-import { BusError, checkKeys, invalid, isRecord, show } from '../../errors.js';
+import { BusError, StatusError } from '../../errors.js';
 import type { ResultSender } from '../../sections/result-sender.js';
-import { Alarm } from '../../async/alarm.js';
-import type { HandlerContext, RequestHandler, Sender } from '../handler.js';
+import type { RequestHandler } from '../handler.js';
 import type { ExchangeLog } from '../packet-log.js';
-import type { Dispatcher } from './dispatcher.js';
-import { Responder } from './responder.js';
 import { handleTracer, type ExchangeEvent } from '../tracing.js';
+import type { Dispatcher } from './dispatcher.js';
+import { Context, createSender } from './handler-tools.js';
+import type { Partition } from './partition.js';
+import { shedSharedMemory, weightOf } from './request-weight.js';
+import { Responder } from './responder.js';
 
 export interface Arrival {
   /** Names the exchange in the management API. */
   readonly serial: number;
-  readonly partition: number;
+  readonly partition: Partition;
   readonly reply: string;
   /** Absent if it could not be decoded. */
   readonly request: Request | undefined;
   readonly offer: Offer | undefined;
-  readonly size: number;
+  /** The request as it came. */
+  readonly data: Uint8Array;
   readonly log: ExchangeLog | undefined;
 }
 
 /** Bounds the wait for a handler that has returned, where no deadline or cancellation ever would. */
 const LATE_ANSWER_MS = 5 * 60_000;
 
-const RESPONSE_KEYS = ['statusCode', 'contentType', 'data'];
-
 /** The handler's side of one request. It owns the deadline's timer and the abort signal. */
 export class Exchange {
   readonly dispatcher: Dispatcher;
   readonly serial: number;
-  readonly partition: number;
+  readonly partition: Partition;
   readonly reply: string;
   readonly request: Request | undefined;
   readonly offer: Offer | undefined;
-  readonly size: number;
   readonly log: ExchangeLog | undefined;
   readonly responder: Responder;
   /** On the `performance.now()` clock, like `deadline`. */
@@ -44,7 +47,13 @@ export class Exchange {
   readonly deadline: number;
   stage: 'arrived' | 'waiting' | 'turn' | 'after turn' = 'arrived';
   handlerRunning = false;
+  /** What it counts against the service's backlog while it waits. */
+  weight = 0;
+  /** Let go of as soon as the request starts or waits, since it pins a chunk of the socket. */
+  #data: Uint8Array;
   readonly #trace: ExchangeEvent<Request | undefined> | undefined;
+  #scope: AsyncResource | undefined;
+  #streaming = false;
   #alarm: Alarm | undefined;
   #abort: AbortController | undefined;
 
@@ -55,12 +64,12 @@ export class Exchange {
     this.reply = arrival.reply;
     this.request = arrival.request;
     this.offer = arrival.offer;
-    this.size = arrival.size;
+    this.#data = arrival.data;
     this.log = arrival.log;
     this.deadline = this.receivedAt + (this.offer?.remainingMs ?? Infinity);
     this.responder = new Responder(this);
     if (handleTracer.active)
-      this.#trace = handleTracer.start(dispatcher.queue.name, this.partition, this.request);
+      this.#trace = handleTracer.start(dispatcher.queue.name, this.partition.number, this.request);
   }
 
   /** Made on first use: most handlers never ask, and it costs more than the rest of an exchange. */
@@ -75,24 +84,45 @@ export class Exchange {
     return !this.responder.ended || (this.handlerRunning && this.responder.abortReason === undefined);
   }
 
+  /** Takes its turn, which ends when the handler settles or opens a stream. */
   run(handler: RequestHandler): void {
     this.handlerRunning = true;
     this.stage = 'turn';
-    const request = this.request as Request;
-    let outcome: void | Promise<void> = undefined;
-    try {
-      outcome = handler(new Context(this), new ExchangeSender(this), request);
-    } catch (error) {
-      this.responder.fail(error);
+    this.#data = NO_BYTES;
+    if (this.dispatcher.streamsFull) {
+      this.refuse(this.dispatcher.streamsFull);
+      return this.#settled();
     }
-    if (outcome === undefined) return this.#settled();
-    Promise.resolve(outcome).then(
-      () => this.#settled(),
-      (error: unknown) => {
-        this.responder.fail(error);
-        this.#settled();
-      },
-    );
+    this.#scope = freshScope();
+    this.#scope.runInAsyncScope(() => {
+      if (this.#trace) handleTracer.around(this.#trace, () => this.#call(handler));
+      else this.#call(handler);
+    });
+  }
+
+  /** Sets `weight`, for a wait behind so many others. */
+  weigh(backlog: number): number {
+    this.weight = weightOf(this.#data);
+    this.#data = NO_BYTES;
+    shedSharedMemory(this.request as Request, backlog);
+    return this.weight;
+  }
+
+  /** Answers 503 to a request that nothing has been done for. */
+  refuse(message: string): void {
+    this.responder.fail(new StatusError(503, message));
+  }
+
+  openStream(): ResultSender {
+    const { responder, dispatcher } = this;
+    if (!responder.begun) {
+      // Handlers that were started together may all open theirs later.
+      if (dispatcher.streamsFull) responder.interrupt(new BusError('CLOSED', dispatcher.streamsFull));
+      else this.#countStream();
+    }
+    const out = responder.openStream();
+    this.#endTurn(true);
+    return out;
   }
 
   /** For an exchange that was not answered on the spot. */
@@ -112,32 +142,65 @@ export class Exchange {
   }
 
   report(error: unknown): void {
-    this.dispatcher.context.transport.onError(error);
-  }
-
-  endTurn(inHandler: boolean): void {
-    if (this.stage !== 'turn') return;
-    this.stage = 'after turn';
-    this.dispatcher.turnEnded(this, inHandler);
+    const { dispatcher, partition, request } = this;
+    const { subject, number } = partition;
+    dispatcher.context.transport.onError(error, {
+      subject,
+      queue: dispatcher.queue.name,
+      partition: number,
+      request,
+    });
   }
 
   aborted(reason: BusError): void {
     this.dispatcher.release(this);
-    this.#abort?.abort(reason);
+    this.#scope?.runInAsyncScope(() => this.#abort?.abort(reason));
   }
 
   answerEnded(): void {
     this.#alarm?.clear();
+    if (this.#streaming) this.dispatcher.openStreams--;
+    if (this.stage === 'waiting') this.partition.withdraw(this);
     this.dispatcher.ended(this);
     this.dispatcher.release(this);
     if (this.#trace) handleTracer.end(this.#trace, this.responder.response?.statusCode, this.responder.error);
+  }
+
+  #call(handler: RequestHandler): void {
+    let outcome: void | Promise<void> = undefined;
+    try {
+      outcome = handler(new Context(this), createSender(this), this.request as Request);
+    } catch (error) {
+      this.responder.fail(error);
+    }
+    if (outcome === undefined) return this.#settled();
+    Promise.resolve(outcome).then(
+      () => this.#settled(),
+      (error: unknown) => {
+        this.responder.fail(error);
+        this.#settled();
+      },
+    );
+  }
+
+  #countStream(): void {
+    this.#streaming = true;
+    this.dispatcher.openStreams++;
+    if (this.#trace) handleTracer.streamOpened(this.#trace);
+  }
+
+  #endTurn(inHandler: boolean): void {
+    if (this.stage !== 'turn') return;
+    this.stage = 'after turn';
+    this.partition.turnEnded(inHandler);
   }
 
   #settled(): void {
     this.handlerRunning = false;
     this.responder.handlerSettled();
     this.dispatcher.release(this);
-    this.endTurn(false);
+    this.partition.handlerSettled();
+    this.#endTurn(false);
     if (this.offer || this.responder.begun) return;
     this.#alarm = new Alarm(() => {
       if (this.responder.begun) return;
@@ -146,61 +209,5 @@ export class Exchange {
       );
     });
     this.#alarm.set(performance.now() + LATE_ANSWER_MS);
-  }
-}
-
-class Context implements HandlerContext {
-  readonly partition: number;
-  readonly #exchange: Exchange;
-
-  constructor(exchange: Exchange) {
-    this.partition = exchange.partition;
-    this.#exchange = exchange;
-  }
-
-  get signal(): AbortSignal {
-    return this.#exchange.signal;
-  }
-
-  get deadline(): number | undefined {
-    const { deadline } = this.#exchange;
-    return deadline === Infinity ? undefined : Math.round(Date.now() + deadline - performance.now());
-  }
-}
-
-class ExchangeSender implements Sender {
-  readonly #exchange: Exchange;
-
-  constructor(exchange: Exchange) {
-    this.#exchange = exchange;
-  }
-
-  sendResponse(response: Parameters<Sender['sendResponse']>[0]): Promise<void> {
-    const { responder } = this.#exchange;
-    try {
-      if (!isRecord(response)) throw invalid(`a response must be an object, not ${show(response)}`);
-      // Anything else under a name such as `body` would silently go as an empty response.
-      if (response.data === undefined) checkKeys(response, 'a response', RESPONSE_KEYS);
-      const { statusCode, contentType = '', data = '' } = response;
-      return responder.respond({ kind: 'response', statusCode, contentType, data });
-    } catch (error) {
-      return responder.guard.refuse(error);
-    }
-  }
-
-  sendJson(value: unknown, statusCode = 200): Promise<void> {
-    const { responder } = this.#exchange;
-    try {
-      const data = toJson(value ?? null, 'the response');
-      return responder.respond({ kind: 'response', statusCode, contentType: 'application/json', data });
-    } catch (error) {
-      return responder.guard.refuse(error);
-    }
-  }
-
-  sendParallelResponse2(): ResultSender {
-    const out = this.#exchange.responder.openStream();
-    this.#exchange.endTurn(true);
-    return out;
   }
 }

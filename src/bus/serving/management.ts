@@ -70,7 +70,7 @@ function describe({
   const now = performance.now();
   return {
     id: serial,
-    partition,
+    partition: partition.number,
     method: request?.method,
     resource: request?.resource.slice(0, MAX_RESOURCE_LENGTH),
     wsid: request?.wsid.toString(),

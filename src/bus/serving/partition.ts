@@ -1,42 +1,64 @@
-import { AsyncResource } from 'node:async_hooks';
 import { Fifo } from '../../async/fifo.js';
+import { READY } from '../../async/promises.js';
+import { giveWay, timeIsLongUp } from '../../async/scheduler.js';
 import type { Exchange } from './exchange.js';
 import type { RequestHandler } from '../handler.js';
+import type { Limits } from '../options.js';
+
+/** What the partitions of a service share. */
+export interface PartitionTerms {
+  readonly queue: string;
+  readonly handler: RequestHandler;
+  readonly concurrency: number;
+  readonly limits: Limits;
+  /** The weight of all their waiting requests. */
+  backlogBytes: number;
+}
 
 /** Runs the requests of one partition in arrival order, `concurrency` at a time. */
 export class Partition {
   readonly number: number;
+  readonly subject: string;
+  /** Becomes `ctx.epoch`. */
+  epoch: bigint | undefined;
   /** Handlers whose turn it is. */
   running = 0;
+  /** Handlers that have been started and have not settled, whether or not it is still their turn. */
+  unsettled = 0;
   backlog = 0;
-  readonly #handler: RequestHandler;
-  readonly #concurrency: number;
+  readonly #terms: PartitionTerms;
   /** May also hold requests that have ended; `backlog` counts the others. */
   #line = new Fifo<Exchange>();
-  readonly #backlogBytes: { total: number };
   #advancing = false;
-  /** Bound here, so that one handler's async context never becomes the next one's. */
-  readonly #advanceLater = AsyncResource.bind(() => this.#advance());
+  /** The line waits for the scheduler, not for a handler. */
+  #givingWay = false;
 
-  /** @param backlogBytes Shared by the partitions of a service. */
-  constructor(number: number, handler: RequestHandler, concurrency: number, backlogBytes: { total: number }) {
+  constructor(number: number, terms: PartitionTerms) {
     this.number = number;
-    this.#handler = handler;
-    this.#concurrency = concurrency;
-    this.#backlogBytes = backlogBytes;
+    this.subject = terms.queue + number;
+    this.#terms = terms;
   }
 
-  /** Whether a new request would have to wait. */
-  get busy(): boolean {
-    return this.running >= this.#concurrency || this.backlog > 0;
-  }
-
+  /** Starts a request, has it wait, or refuses it. */
   submit(exchange: Exchange): void {
-    if (!this.busy) return this.#start(exchange);
+    const terms = this.#terms;
+    const free = this.running < terms.concurrency && this.backlog === 0;
+    if (free && !timeIsLongUp()) return this.#start(exchange);
+    const weight = exchange.weigh(this.backlog);
+    const tooHeavy = terms.backlogBytes + weight > terms.limits.maxBufferedBytes;
+    if (free && tooHeavy) return this.#start(exchange);
+    if (free) this.#giveWay();
+    // A burst that we have read faster than we start it would otherwise have waited in the socket.
+    if (tooHeavy || (this.backlog >= terms.limits.maxBacklog && !this.#givingWay))
+      return exchange.refuse('the backlog is full');
     exchange.stage = 'waiting';
     this.#line.push(exchange);
     this.backlog++;
-    this.#backlogBytes.total += exchange.size;
+    terms.backlogBytes += weight;
+  }
+
+  handlerSettled(): void {
+    this.unsettled--;
   }
 
   /** Frees the place of a waiting request that has ended. */
@@ -53,12 +75,16 @@ export class Partition {
     this.running--;
     if (this.backlog === 0 || this.#advancing) return;
     this.#advancing = true;
-    if (inHandler) queueMicrotask(this.#advanceLater);
+    if (inHandler) void READY.then(() => this.#advance());
     else this.#advance();
   }
 
   #advance(): void {
-    while (this.running < this.#concurrency && this.backlog > 0) {
+    while (this.running < this.#terms.concurrency && this.backlog > 0 && !this.#givingWay) {
+      if (timeIsLongUp()) {
+        this.#giveWay();
+        break;
+      }
       const exchange = this.#line.shift() as Exchange;
       if (exchange.responder.ended) continue;
       if (performance.now() >= exchange.deadline) {
@@ -71,13 +97,24 @@ export class Partition {
     this.#advancing = false;
   }
 
+  #giveWay(): void {
+    if (this.#givingWay) return;
+    this.#givingWay = true;
+    giveWay(() => {
+      this.#givingWay = false;
+      this.#advancing = true;
+      this.#advance();
+    });
+  }
+
   #leaveBacklog(exchange: Exchange): void {
     this.backlog--;
-    this.#backlogBytes.total -= exchange.size;
+    this.#terms.backlogBytes -= exchange.weight;
   }
 
   #start(exchange: Exchange): void {
     this.running++;
-    exchange.run(this.#handler);
+    this.unsettled++;
+    exchange.run(this.#terms.handler);
   }
 }

@@ -71,12 +71,11 @@ export async function serve(
   );
   const dispatcher = new Dispatcher(context, {
     queue,
-    partitions,
     handler,
     concurrency,
     instance: id,
     onEnded({ partition, receivedAt, responder: { failure } }) {
-      const tally = tallies.get(partition) as Tally;
+      const tally = tallies.get(partition.number) as Tally;
       tally.count(performance.now() - receivedAt);
       // A caller may leave when it has read enough; that is no fault of the service.
       if (failure && failure.code !== 'NO_CONSUMER') tally.countError(failure.message);
@@ -90,7 +89,8 @@ export async function serve(
     await lifecycle
       .listen('support', dispatcher.controlRoutes())
       .catch(withAdvice('allow that, or create the bus with extended: false'));
-    await lifecycle.listen('intake', dispatcher.requestRoutes());
+    const routes = partitions.flatMap((number) => dispatcher.requestRoutes(dispatcher.addPartition(number)));
+    await lifecycle.listen('intake', routes);
   } catch (error) {
     await lifecycle.stop(0);
     throw error;
