@@ -1,6 +1,13 @@
 import { channel, type Channel } from 'node:diagnostics_channel';
 import type { Request, RequestInput } from '../codec/request.js';
-import { isDeclared, observations, telemetry, type Observation, type Side } from './telemetry.js';
+import {
+  isDeclared,
+  observations,
+  telemetry,
+  type CallStart,
+  type Observation,
+  type Side,
+} from './telemetry.js';
 
 /**
  * The message on the diagnostics channels `ibus:request:start` and `ibus:request:end` (with a
@@ -18,15 +25,13 @@ export interface ExchangeEvent<R extends RequestInput | Request | undefined> {
   error?: unknown;
 }
 
-/** Tells the diagnostics channels and the telemetry observer about the exchanges of one side. */
-class Tracer<R extends RequestInput | Request | undefined> {
-  readonly #side: Side;
+/** Tells a pair of diagnostics channels, and the telemetry observer, about the calls of one side. */
+export class Tracer<E extends { statusCode?: number; error?: unknown }> {
   readonly #start: Channel;
   readonly #end: Channel;
-  readonly #observed = new WeakMap<ExchangeEvent<R>, Observation>();
+  readonly #observed = new WeakMap<E, Observation>();
 
-  constructor(name: string, side: Side) {
-    this.#side = side;
+  constructor(name: string) {
     this.#start = channel(`${name}:start`);
     this.#end = channel(`${name}:end`);
   }
@@ -36,49 +41,36 @@ class Tracer<R extends RequestInput | Request | undefined> {
     return telemetry.observer !== undefined || this.#start.hasSubscribers || this.#end.hasSubscribers;
   }
 
-  /** Once for a call, however many attempts it takes. */
-  start(queue: string, partition: number, request: R): ExchangeEvent<R> {
-    const event = { queue, partition, request };
+  /** @param describe Called after the listeners, which may change the event. */
+  protected begin(event: E, describe: () => CallStart): Observation | undefined {
     this.#start.publish(event);
-    const method = typeof request?.resource === 'string' ? request.resource : '';
-    const observation = telemetry.observer?.start({
-      system: 'ibus',
-      side: this.#side,
-      service: queue,
-      method,
-      declared: isDeclared(queue, method),
-      partition,
-      header: request?.header,
-    });
-    if (!observation) return event;
-    this.#observed.set(event, observation);
-    if (request && observation.header) Object.assign(request, { header: observation.header });
-    if (request && this.#side === 'server') observations.set(request, observation);
-    return event;
+    const observation = telemetry.observer?.start(describe());
+    if (observation) this.#observed.set(event, observation);
+    return observation;
   }
 
   /** Runs the handler. Until then, the request counts as backlog. */
-  around<T>(event: ExchangeEvent<R>, handler: () => T): T {
+  around<T>(event: E, handler: () => T): T {
     const observation = this.#observed.get(event);
     return observation ? observation.run(handler) : handler();
   }
 
   /** The answer is a stream, which counts as open until `end`. Repeats are ignored. */
-  streamOpened(event: ExchangeEvent<R>): void {
+  streamOpened(event: E): void {
     this.#observed.get(event)?.streamOpened();
   }
 
   /** The request is being sent again. */
-  retried(event: ExchangeEvent<R>): void {
+  retried(event: E): void {
     this.#observed.get(event)?.retried();
   }
 
   /** This side is sending frames again that its peer has missed. */
-  repaired(event: ExchangeEvent<R>): void {
+  repaired(event: E): void {
     this.#observed.get(event)?.repaired();
   }
 
-  end(event: ExchangeEvent<R>, statusCode: number | undefined, error: unknown): void {
+  end(event: E, statusCode: number | undefined, error: unknown): void {
     if (statusCode !== undefined) event.statusCode = statusCode;
     if (error !== undefined) event.error = error;
     this.#end.publish(event);
@@ -86,5 +78,28 @@ class Tracer<R extends RequestInput | Request | undefined> {
   }
 }
 
-export const requestTracer = new Tracer<RequestInput>('ibus:request', 'client');
-export const handleTracer = new Tracer<Request | undefined>('ibus:handle', 'server');
+class ExchangeTracer<R extends RequestInput | Request | undefined> extends Tracer<ExchangeEvent<R>> {
+  readonly #side: Side;
+
+  constructor(name: string, side: Side) {
+    super(name);
+    this.#side = side;
+  }
+
+  /** Once for a call, however many attempts it takes. */
+  start(queue: string, partition: number, request: R): ExchangeEvent<R> {
+    const event = { queue, partition, request };
+    const side = this.#side;
+    const observation = this.begin(event, () => {
+      const method = typeof request?.resource === 'string' ? request.resource : '';
+      const declared = isDeclared(queue, method);
+      return { system: 'ibus', side, service: queue, method, declared, partition, header: request?.header };
+    });
+    if (request && observation?.header) Object.assign(request, { header: observation.header });
+    if (request && observation && side === 'server') observations.set(request, observation);
+    return event;
+  }
+}
+
+export const requestTracer = new ExchangeTracer<RequestInput>('ibus:request', 'client');
+export const handleTracer = new ExchangeTracer<Request | undefined>('ibus:handle', 'server');
