@@ -6,16 +6,21 @@ import { messageOf } from '../errors.js';
 
 const MAX_DUMP_BYTES = 1024;
 
+/** Puts the messages of one answer into words, in order. May throw. */
+export interface Explainer {
+  explain(bytes: Uint8Array): string[];
+}
+
 /** Shows the messages of one exchange, decoded and in hex. */
 export class ExchangeLog {
   readonly #debug: Debugger;
   readonly #label: string;
-  readonly #explainer: AnswerExplainer;
+  readonly #explainer: Explainer;
 
-  constructor(debug: Debugger, label: string, wire: Wire) {
+  constructor(debug: Debugger, label: string, wire: Wire | Explainer) {
     this.#debug = debug;
     this.#label = printable(label);
-    this.#explainer = new AnswerExplainer(wire);
+    this.#explainer = typeof wire === 'string' ? new AnswerExplainer(wire) : wire;
   }
 
   request(bytes: Uint8Array): void {
@@ -42,7 +47,7 @@ export class ExchangeLog {
 }
 
 /** Gives each exchange its log, or nothing while logging is off, so that no argument is ever built. */
-export type LogOpener = (subject: string, reply: string, wire: Wire) => ExchangeLog | undefined;
+export type LogOpener = (subject: string, reply: string, wire: Wire | Explainer) => ExchangeLog | undefined;
 
 export function createLogOpener(side: 'requester' | 'handler', verbose: boolean): LogOpener {
   const debug = createDebug(`ibus:${side}`);

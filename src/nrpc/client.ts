@@ -1,9 +1,11 @@
 import type { DescService, Message } from '@bufbuild/protobuf';
 import type { Bus } from '../bus/bus.js';
 import { internalsOf } from '../bus/internals.js';
+import { createLogOpener } from '../bus/packet-log.js';
 import { checkInteger, checkKeys, invalid } from '../errors.js';
 import type { Stream } from '../sections/section.js';
 import { resolveCallOptions } from '../transport/call-options.js';
+import type { CallPlan } from './call.js';
 import type {
   NrpcCallOptions,
   NrpcClient,
@@ -16,7 +18,7 @@ import { defineService, DEFINITION_KEYS, type MethodDefinition } from './definit
 import { streamOrFailure } from './item-buffer.js';
 import { Payloads } from './payloads.js';
 import { planCall, type Origin } from './planner.js';
-import { OneWayCall, UnaryCall, type RequestPlan } from './single-calls.js';
+import { OneWayCall, UnaryCall } from './single-calls.js';
 import { PollCall, StreamCall } from './stream-calls.js';
 import { checkParams, subjectOf } from './subjects.js';
 import { subscribe } from './subscription.js';
@@ -43,6 +45,7 @@ export function createNrpcClient<S extends DescService, const L extends Streamed
   const slots = methods.flatMap(({ template }) => template);
   const origin: Origin = {
     host,
+    openLog: createLogOpener('requester', host.context.verbose),
     payloads: new Payloads(encoding, registry),
     params: checkParams(options.params, slots),
     timeouts: { timeout, idleTimeout },
@@ -54,7 +57,7 @@ export function createNrpcClient<S extends DescService, const L extends Streamed
 
 function callerOf(origin: Origin, method: MethodDefinition): unknown {
   type Arguments = [request: unknown, options?: number | NrpcCallOptions];
-  const plan = (...[request, options]: Arguments): RequestPlan =>
+  const plan = (...[request, options]: Arguments): CallPlan =>
     planCall(origin, method, [method.input, request], options);
 
   switch (method.pattern) {
@@ -87,12 +90,12 @@ function poll(
 }
 
 function listen(
-  { host, payloads, params }: Origin,
+  { host, openLog, payloads, params }: Origin,
   { template, output }: MethodDefinition,
   options: SubscribeOptions = {},
 ): Stream<Message> {
   checkKeys(options, 'the options of a subscription', ['params', 'signal']);
   const { signal } = resolveCallOptions({ signal: options.signal });
   const subject = subjectOf(template, params, options.params, payloads.encoding);
-  return subscribe({ host, subject, payloads, output, signal });
+  return subscribe({ host, openLog, subject, payloads, output, signal });
 }

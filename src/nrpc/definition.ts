@@ -6,7 +6,9 @@ import * as nrpc from './nrpc_pb.js';
 import { checkToken, type Template } from './subjects.js';
 
 /** A method of a service, with its nRPC options applied. */
-export interface MethodDefinition extends Pick<DescMethod, 'input' | 'output' | 'localName'> {
+export interface MethodDefinition extends Pick<DescMethod, 'input' | 'output' | 'name' | 'localName'> {
+  /** The service's full name, such as `depot.Stock`. */
+  readonly service: string;
   /** `Service.Method`, for messages. */
   readonly title: string;
   readonly pattern: Pattern;
@@ -16,6 +18,8 @@ export interface MethodDefinition extends Pick<DescMethod, 'input' | 'output' | 
 }
 
 export interface ServiceDefinition {
+  /** With its package, such as `depot.Stock`. */
+  readonly name: string;
   /** The start of every subject: package, service and their parameters. */
   readonly prefix: Template;
   /** By subject token. */
@@ -67,10 +71,20 @@ export function defineService(service: DescService, options: DefinitionOptions<u
     const pattern = patternOf(method);
     const pollable = pattern === 'unary' && getOption(method, nrpc.pollingEnabled);
     const template = [...prefix, token, ...slots('method', getOption(method, nrpc.methodSubjectParams))];
-    methods.set(token, { title, localName, input, output, pattern, pollable, template });
+    methods.set(token, {
+      service: service.typeName,
+      title,
+      name,
+      localName,
+      input,
+      output,
+      pattern,
+      pollable,
+      template,
+    });
   }
   if (options.streamed !== undefined) checkStreamed(options.streamed, [...methods.values()]);
-  return { prefix, methods };
+  return { name: service.typeName, prefix, methods };
 }
 
 function byRule(name: string, rule: nrpc.SubjectRule): string {

@@ -1,14 +1,16 @@
-import type { Message as Request } from '@bufbuild/protobuf';
 import { InFlight } from '../async/in-flight.js';
 import type { BusContext } from '../bus/context.js';
-import { malformed, messageOf, show, type BusError } from '../errors.js';
+import { createLogOpener, type LogOpener } from '../bus/packet-log.js';
+import { messageOf, show, type BusError } from '../errors.js';
 import type { Workload } from '../service/lifecycle.js';
+import type { Tally } from '../service/tally.js';
 import type { Message } from '../transport/connection.js';
 import { isSafeReplySubject } from '../transport/subjects.js';
 import type { TransportWatcher } from '../transport/transport.js';
+import { CallRecord } from './call-record.js';
 import type { Encoding } from './definition-types.js';
 import type { MethodDefinition, ServiceDefinition } from './definition.js';
-import { Exchange, type ExchangeHost, type Handler } from './exchange.js';
+import { dropped, Exchange, type ExchangeHost, type ExchangePlan, type Handler } from './exchange.js';
 import { NrpcError } from './nrpc-error.js';
 import { isEncoding, type Payloads } from './payloads.js';
 import { StreamExchange } from './stream-exchange.js';
@@ -18,27 +20,32 @@ import type { WorkerPool } from './worker-pool.js';
 export interface DispatchPlan {
   readonly definition: ServiceDefinition;
   readonly handlers: ReadonlyMap<MethodDefinition, Handler>;
+  readonly tallies: ReadonlyMap<MethodDefinition, Tally>;
   readonly payloads: Readonly<Record<Encoding, Payloads>>;
   readonly pool: WorkerPool;
 }
 
 /** Roughly what the objects of a waiting call weigh. */
 const CALL_COST = 1024;
+/** The same for a streamed call, which also has a subscription. */
+const STREAM_COST = 2048;
 
 /** Turns the messages of one server into exchanges, and keeps those that are under way. */
 export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
   readonly context: BusContext;
   readonly #plan: DispatchPlan;
   readonly #exchanges = new InFlight<Exchange>();
+  readonly #openLog: LogOpener;
 
   constructor(context: BusContext, plan: DispatchPlan) {
     this.context = context;
     this.#plan = plan;
+    this.#openLog = createLogOpener('handler', context.verbose);
   }
 
-  /** Throws for a message that it can neither run nor answer. */
-  receive({ subject, reply: replyTo, data }: Message): void {
-    const { definition, handlers, pool } = this.#plan;
+  receive(message: Message): void {
+    const { subject, reply: replyTo = '', data } = message;
+    const { definition, handlers, tallies, pool } = this.#plan;
     const tokens = subject.split('.');
     const token = tokens[definition.prefix.length] ?? '';
     const method = definition.methods.get(token);
@@ -50,11 +57,14 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
     // The error for a subject that fits no method still has to be in the caller's encoding.
     const guess = tokens.at(-1) === 'json' ? 'json' : 'protobuf';
     const payloads = this.#plan.payloads[isEncoding(encoding) ? encoding : guess];
-    const turnAway = (fault: string, type: NrpcError['type'] = 'CLIENT'): void => {
-      if (reply === undefined) throw malformed(`a request on ${subject} was dropped: ${fault}`);
-      const { transport } = this.context;
-      transport.notify(reply, payloads.encodeError(new NrpcError(type, fault), transport.maxPayload));
-    };
+    const record = new CallRecord(message, {
+      service: definition.name,
+      method: method?.name,
+      log: this.#openLog(subject, replyTo || '(no reply)', payloads),
+      tally: method && tallies.get(method),
+    });
+    const turnAway = (fault: string, type: NrpcError['type'] = 'CLIENT'): void =>
+      this.#turnAway({ subject, reply, payloads, record }, new NrpcError(type, fault));
 
     if (!method) return turnAway(`unknown method ${show(token)}`);
     if (encoding === undefined) return turnAway(`the subject lacks parameters of ${method.title}`);
@@ -64,19 +74,20 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
       return turnAway(replyTo ? `${show(replyTo)} cannot be a reply subject` : 'it has no reply subject');
     const handler = handlers.get(method);
     if (!handler) return turnAway(`${method.title} is not implemented`, 'SERVER');
-    let request: Request;
-    try {
-      request = payloads.decode(method.input, data);
-    } catch (error) {
-      return turnAway(`bad request received: ${messageOf(error)}`);
-    }
 
     const params = paramsIn(tokens, method.template);
-    const plan = { method, handler, payloads, params, request, size: data.length + CALL_COST };
-    const exchange =
-      method.pattern === 'streamed' && reply !== undefined
-        ? new StreamExchange(this, { ...plan, reply })
-        : new Exchange(this, { ...plan, reply });
+    const streamed = method.pattern === 'streamed' && reply !== undefined;
+    const size = data.length + subject.length + replyTo.length + (streamed ? STREAM_COST : CALL_COST);
+    const plan = { method, handler, payloads, params, record, subject, size, reply };
+    let exchange: Exchange;
+    try {
+      exchange = streamed
+        ? new StreamExchange(this, { ...plan, reply }, data)
+        : new Exchange(this, plan, data);
+    } catch (error) {
+      // A connection that drains still brings requests, but takes no subscription for heartbeats.
+      return turnAway(messageOf(error), 'SERVERTOOBUSY');
+    }
     this.#exchanges.add(exchange);
     pool.submit(exchange);
   }
@@ -111,5 +122,16 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
   publishDenied(subject: string, error: BusError): boolean {
     for (const exchange of this.#exchanges.list()) exchange.publishDenied(subject, error);
     return false;
+  }
+
+  #turnAway(call: Pick<ExchangePlan, 'subject' | 'reply' | 'payloads' | 'record'>, refusal: NrpcError): void {
+    const { subject, reply, payloads, record } = call;
+    const { transport } = this.context;
+    record.failed(refusal);
+    record.end();
+    if (reply === undefined) return transport.onError(dropped(subject, refusal), { subject });
+    const answer = payloads.encodeError(refusal, transport.maxPayload);
+    record.log?.answer(answer);
+    transport.notify(reply, answer);
   }
 }

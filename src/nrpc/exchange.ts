@@ -1,10 +1,16 @@
+import type { AsyncResource } from 'node:async_hooks';
 import type { Message } from '@bufbuild/protobuf';
+import { currentScope, freshScope } from '../async/scope.js';
+import { READY } from '../async/promises.js';
 import type { BusContext } from '../bus/context.js';
-import { invalid, tooLarge, type BusError } from '../errors.js';
+import { invalid, malformed, messageOf, tooLarge, type BusError } from '../errors.js';
+import { SourcePump, type Source } from '../sections/sources.js';
+import type { CallRecord } from './call-record.js';
 import type { Params } from './definition-types.js';
 import type { MethodDefinition } from './definition.js';
+import { isSequence } from './message-init.js';
 import { discloseAsNrpc, NrpcError } from './nrpc-error.js';
-import { isSequence, type Payloads } from './payloads.js';
+import type { Payloads } from './payloads.js';
 import type { NrpcContext } from './server-types.js';
 import type { Job } from './worker-pool.js';
 
@@ -23,26 +29,40 @@ export interface ExchangePlan {
   readonly handler: Handler;
   readonly payloads: Payloads;
   readonly params: Params;
-  readonly request: Message;
+  readonly record: CallRecord;
+  readonly subject: string;
   readonly size: number;
   /** Absent for a `NoReply` method. */
   readonly reply: string | undefined;
+}
+
+const NO_BYTES = new Uint8Array();
+
+/** What `onError` gets for a request that can be neither run nor answered. */
+export function dropped(subject: string, refusal: NrpcError): BusError {
+  return malformed(`a request on ${subject} was dropped: ${refusal.message}`);
 }
 
 /** The server's side of one call: runs the method, and sends its reply or error. */
 export class Exchange implements Job {
   readonly size: number;
   readonly awaited: boolean;
+  decided = false;
   protected readonly context: BusContext;
   protected readonly plan: ExchangePlan;
-  protected decided = false;
   protected abortReason: BusError | undefined;
   readonly #host: ExchangeHost;
   readonly #controller = new AbortController();
+  /** The request, until it runs. It waits as bytes, because decoded it may weigh a hundred times as much. */
+  #data: Uint8Array;
+  /** The method's async context. */
+  #scope: AsyncResource | undefined;
   /** The last message, while it waits for the connection. */
   #unsent: Uint8Array | undefined;
 
-  constructor(host: ExchangeHost, plan: ExchangePlan) {
+  constructor(host: ExchangeHost, plan: ExchangePlan, data: Uint8Array) {
+    // A copy, since `data` keeps a whole chunk from the socket alive.
+    this.#data = new Uint8Array(data);
     this.#host = host;
     this.context = host.context;
     this.plan = plan;
@@ -51,18 +71,22 @@ export class Exchange implements Job {
   }
 
   run(): void {
-    this.#invoke().catch((thrown: unknown) => this.failed(thrown));
+    const request = this.#decodeRequest();
+    if (!request) return;
+    const invoke = (): void => void this.#invoke(request).catch((thrown: unknown) => this.#failed(thrown));
+    freshScope().runInAsyncScope(() => this.plan.record.around(invoke));
   }
 
   refuse(reason: string): void {
     const { title } = this.plan.method;
     const text = this.awaited ? reason : `a request to ${title} was dropped: ${reason}`;
-    this.failed(new NrpcError('SERVERTOOBUSY', text));
+    this.#failed(new NrpcError('SERVERTOOBUSY', text));
   }
 
   /** Ends the call from our side, and tells both the caller and the method. */
   interrupt(reason: BusError, shown = new NrpcError('SERVER', reason.message)): void {
     if (this.decided) return;
+    this.plan.record.interrupted(reason);
     this.#answerWith(shown);
     this.abort(reason);
   }
@@ -70,8 +94,8 @@ export class Exchange implements Job {
   /** Like `interrupt`, but does not wait for a connection to say so. */
   abandon(reason: BusError): void {
     this.interrupt(reason);
-    this.#unsent = undefined;
-    this.#host.ended(this);
+    this.plan.record.interrupted(reason);
+    this.#end();
   }
 
   /** Also tries to send a last message that the connection was down for. */
@@ -79,9 +103,9 @@ export class Exchange implements Job {
     const { transport } = this.context;
     const { reply } = this.plan;
     if (this.#unsent === undefined || reply === undefined || !transport.connected) return;
+    this.plan.record.log?.answer(this.#unsent);
     transport.notify(reply, this.#unsent);
-    this.#unsent = undefined;
-    this.#host.ended(this);
+    this.#end();
   }
 
   publishDenied(subject: string, error: BusError): void {
@@ -90,23 +114,24 @@ export class Exchange implements Job {
 
   /** Sends what the method returned. */
   protected answer(result: unknown): void | Promise<void> {
-    if (this.decided) return;
     if (!this.awaited) return this.decide(undefined);
-    if (isSequence(result))
+    if (isSequence(result)) {
+      void new SourcePump(result as Source<unknown>, () => READY).stop();
       throw invalid(
         `${this.plan.method.title} returned a stream, but does not have the option streamedReply`,
       );
-    this.decide(this.encode(result));
+    }
+    if (!this.decided) this.decide(this.encode(result));
   }
 
   /** Throws `INVALID_ARGUMENT`. An oversized message interrupts the call, and throws `TOO_LARGE`. */
   protected encode(value: unknown): Uint8Array {
     const { payloads, method } = this.plan;
-    const { maxPayload, onError } = this.context.transport;
+    const { maxPayload } = this.context.transport;
     const data = payloads.encode(method.output, value);
     if (data.length <= maxPayload) return data;
     const error = tooLarge(`a ${method.title} reply`, data.length, maxPayload, "the server's max_payload");
-    onError(error);
+    this.report(error);
     this.interrupt(error);
     throw error;
   }
@@ -116,25 +141,51 @@ export class Exchange implements Job {
     this.decided = true;
     this.#unsent = last;
     if (last) this.connectionChanged();
-    else this.#host.ended(this);
+    else this.#end();
     this.#host.decided(this);
   }
 
   protected abort(reason: BusError): void {
     this.abortReason ??= reason;
-    this.#controller.abort(reason);
+    this.plan.record.interrupted(reason);
+    this.#scope?.runInAsyncScope(() => this.#controller.abort(reason));
   }
 
-  protected failed(thrown: unknown): void {
+  protected report(error: unknown): void {
+    this.context.transport.onError(error, { subject: this.plan.subject });
+  }
+
+  #decodeRequest(): Message | undefined {
+    const { payloads, method, subject, record } = this.plan;
+    try {
+      return payloads.decode(method.input, this.#data);
+    } catch (error) {
+      const refusal = new NrpcError('CLIENT', `bad request received: ${messageOf(error)}`);
+      record.failed(refusal);
+      this.#failed(this.awaited ? refusal : dropped(subject, refusal));
+      return undefined;
+    } finally {
+      this.#data = NO_BYTES;
+    }
+  }
+
+  #failed(thrown: unknown): void {
     if (this.#echoesAbort(thrown)) return;
-    const { onError } = this.context.transport;
-    if (this.awaited) return this.#answerWith(discloseAsNrpc(thrown, onError));
-    onError(thrown);
-    this.decide(undefined);
+    if (!this.awaited) this.report(thrown);
+    const shown = discloseAsNrpc(thrown, (error) => this.awaited && this.report(error));
+    this.plan.record.failed(shown, thrown);
+    this.#answerWith(shown);
   }
 
-  async #invoke(): Promise<void> {
-    const { handler, request, params, payloads } = this.plan;
+  #end(): void {
+    this.#unsent = undefined;
+    this.plan.record.end();
+    this.#host.ended(this);
+  }
+
+  async #invoke(request: Message): Promise<void> {
+    const { handler, params, payloads } = this.plan;
+    this.#scope = currentScope();
     const controller = this.#controller;
     const ctx: NrpcContext = {
       params,

@@ -1,45 +1,76 @@
 import type { Message } from '@bufbuild/protobuf';
+import { map } from 'rxjs';
 import { BusError } from '../errors.js';
 import { Channel } from '../sections/channel.js';
 import type { Stream } from '../sections/section.js';
 
-/** Roughly what a decoded message weighs beyond its bytes, so that empty ones are bounded too. */
+/** What an item weighs beyond its bytes, so that empty ones are bounded too. */
 const ITEM_COST = 256;
 
-/** The messages that a reader has yet to take. nRPC cannot pause a sender, so a full buffer is an error. */
+export interface ItemBufferOptions {
+  readonly maxBytes: number;
+  /** What it throws ends the stream. */
+  readonly decode: (data: Uint8Array) => Message;
+  /** The reader has left before the end. */
+  readonly onLeft: () => void;
+}
+
+const costOf = (data: Uint8Array): number => data.length + ITEM_COST;
+
+/**
+ * The messages that a reader has yet to take. nRPC cannot pause a sender, so a full buffer is an
+ * error. They wait as bytes, because a decoded message may weigh a hundred times as much.
+ */
 export class ItemBuffer {
-  readonly #costs = new WeakMap<Message, number>();
-  readonly #channel: Channel<Message>;
+  readonly stream: Stream<Message>;
+  readonly #channel: Channel<Uint8Array>;
   readonly #maxBytes: number;
 
-  constructor(maxBytes: number, onLeft: () => void) {
+  constructor({ maxBytes, decode, onLeft }: ItemBufferOptions) {
     this.#maxBytes = maxBytes;
-    this.#channel = new Channel((item) => this.#costs.get(item) ?? 0, {
-      finished: (early) => early && onLeft(),
-    });
+    this.#channel = new Channel(costOf, { finished: (early) => early && onLeft() });
+    this.stream = decoded(this.#channel.stream, decode);
   }
 
-  get stream(): Stream<Message> {
-    return this.#channel.stream;
-  }
-
-  /** Throws `SLOW_CONSUMER`. `size` is that of the item on the wire. */
-  push(item: Message, size: number): void {
+  /** Throws `SLOW_CONSUMER`. */
+  push(data: Uint8Array): void {
     const channel = this.#channel;
-    if (!channel.waiting) {
-      const cost = size + ITEM_COST;
-      if (channel.bytes + cost > this.#maxBytes) {
-        const limit = `limits.maxBufferedBytes is ${this.#maxBytes}`;
-        throw new BusError('SLOW_CONSUMER', `the reader fell behind, and nRPC has no flow control: ${limit}`);
-      }
-      this.#costs.set(item, cost);
+    if (!channel.waiting && channel.bytes + costOf(data) > this.#maxBytes) {
+      const limit = `limits.maxBufferedBytes is ${this.#maxBytes}`;
+      throw new BusError('SLOW_CONSUMER', `the reader fell behind, and nRPC has no flow control: ${limit}`);
     }
-    channel.push(item);
+    // A copy, since `data` keeps a whole chunk from the socket alive.
+    channel.push(new Uint8Array(data));
   }
 
   end(error?: Error): void {
     this.#channel.end(error);
   }
+}
+
+function decoded(source: Stream<Uint8Array>, decode: (data: Uint8Array) => Message): Stream<Message> {
+  const iterate = (): AsyncIterableIterator<Message> => {
+    const items = source[Symbol.asyncIterator]();
+    const leave = async (): Promise<IteratorResult<Message>> => {
+      await items.return?.();
+      return { done: true, value: undefined };
+    };
+    const read = (result: IteratorResult<Uint8Array>): IteratorResult<Message> => {
+      try {
+        return result.done ? result : { done: false, value: decode(result.value) };
+      } catch (error) {
+        void leave();
+        throw error;
+      }
+    };
+    const iterator = {
+      next: () => items.next().then(read),
+      return: leave,
+      [Symbol.asyncIterator]: () => iterator,
+    };
+    return iterator;
+  };
+  return Object.assign(source.pipe(map((data) => decode(data))), { [Symbol.asyncIterator]: iterate });
 }
 
 /** What `open` returns, or else a stream of the error that it throws: a stream has one way to fail. */

@@ -1,4 +1,4 @@
-import { BusError, disclose, invalid, show } from '../errors.js';
+import { BusError, callFailure, disclose, invalid, show } from '../errors.js';
 
 const STATUS = { CLIENT: 400, SERVER: 500, SERVERTOOBUSY: 503 };
 
@@ -22,6 +22,14 @@ export class NrpcError extends BusError {
     super('REMOTE', message, { ...options, status: STATUS[type] });
     this.type = type;
   }
+}
+
+/** `error` as the failure of the call to `subject`. An `NrpcError` is that call's own, and keeps its class. */
+export function failureOf(error: BusError, subject: string, startedAt: number): BusError {
+  const failure = callFailure(error, { subject }, startedAt);
+  return error instanceof NrpcError
+    ? Object.assign(error, { subject, elapsedMs: failure.elapsedMs })
+    : failure;
 }
 
 /** What a caller may see of something that a method threw. The rest goes to `report`. */

@@ -4,7 +4,6 @@ import {
   fromBinary,
   fromJson,
   fromJsonString,
-  isMessage,
   toBinary,
   toJsonString,
   type DescMessage,
@@ -13,10 +12,11 @@ import {
   type MessageShape,
   type Registry,
 } from '@bufbuild/protobuf';
-import { isObservable } from 'rxjs';
 import { asBuffer, strictText, textOf, truncate, view } from '../codec/bytes.js';
-import { invalid, isRecord, malformed, messageOf, show } from '../errors.js';
+import { preview } from '../codec/explain.js';
+import { invalid, malformed, messageOf, show } from '../errors.js';
 import type { Encoding } from './definition-types.js';
+import { checkInit } from './message-init.js';
 import { NrpcError } from './nrpc-error.js';
 import { Error_Type, ErrorSchema, HeartBeatSchema } from './nrpc_pb.js';
 
@@ -28,28 +28,12 @@ const JSON_ERROR = /^\s*\{\s*"__error__"\s*:/;
 /** Left to its defaults, a `CLIENT` error without text would be a keep-alive. */
 const BLANK_CLIENT_ERROR = Uint8Array.of(0, 8, 0);
 
-export type Reply = { kind: 'message'; message: Message } | { kind: 'end'; count: number };
-
 export function isKeepAlive(data: Uint8Array): boolean {
   return data.length === 1 && data[0] === 0;
 }
 
 export function isEncoding(value: unknown): value is Encoding {
   return value === 'protobuf' || value === 'json';
-}
-
-export function isSequence(value: unknown): boolean {
-  return (
-    isObservable(value) || (isRecord(value) && (Symbol.asyncIterator in value || Symbol.iterator in value))
-  );
-}
-
-/** What a value is, if it cannot be a `typeName`. `create` would make an empty message of most of these. */
-function misfit(value: unknown, typeName: string): string | undefined {
-  if (!isRecord(value)) return show(value);
-  if (isMessage(value)) return value.$typeName === typeName ? undefined : value.$typeName;
-  if (typeof value.then === 'function') return 'a promise';
-  return isSequence(value) ? 'an iterable or an observable' : undefined;
 }
 
 /** Writes and reads every nRPC payload in one encoding. */
@@ -70,8 +54,7 @@ export class Payloads {
   /** Throws `INVALID_ARGUMENT`. A message without fields, such as `Void`, may be left out. */
   encode(schema: DescMessage, value: unknown): Uint8Array {
     const init = value === undefined && schema.fields.length === 0 ? {} : value;
-    const found = misfit(init, schema.typeName);
-    if (found !== undefined) throw invalid(`expected a ${schema.typeName}, not ${found}`);
+    checkInit(schema, init);
     try {
       const message = create(schema, init as Message);
       return this.#json
@@ -93,13 +76,22 @@ export class Payloads {
     }
   }
 
-  /** Throws the `NrpcError` that the reply holds, or `MALFORMED`. */
-  decodeReply(schema: DescMessage, data: Uint8Array): Reply {
+  /** The count in a reply that ends a stream, or nothing for a message. Throws the reply's `NrpcError`, or `MALFORMED`. */
+  endIn(data: Uint8Array): number | undefined {
     const error = this.#errorIn(data);
-    if (!error) return { kind: 'message', message: this.decode(schema, data) };
-    if (error.type === Error_Type.EOS) return { kind: 'end', count: error.msgCount };
+    if (!error) return undefined;
+    if (error.type === Error_Type.EOS) return error.msgCount;
     const type = Error_Type[error.type] as NrpcError['type'] | undefined;
     throw new NrpcError(type ?? 'SERVER', error.message);
+  }
+
+  /** For the packet log. Throws `MALFORMED`. */
+  explain(data: Uint8Array): string[] {
+    if (isKeepAlive(data)) return ['keep-alive'];
+    const error = this.#errorIn(data);
+    if (!error) return [`message ${preview(data)}`];
+    if (error.type === Error_Type.EOS) return [`end of stream after ${error.msgCount} items`];
+    return [`error ${Error_Type[error.type]} ${preview(Buffer.from(error.message))}`];
   }
 
   /** Shortens the text until the error fits in `maxBytes`. */

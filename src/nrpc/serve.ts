@@ -2,21 +2,23 @@ import type { DescService } from '@bufbuild/protobuf';
 import type { Bus } from '../bus/bus.js';
 import { internalsOf } from '../bus/internals.js';
 import type { Limits } from '../bus/options.js';
-import { checkFunction, checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
-import { graceDeadline, Lifecycle } from '../service/lifecycle.js';
+import { createLogOpener } from '../bus/packet-log.js';
+import { checkBoolean, checkFunction, checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
+import { graceDeadline } from '../service/lifecycle.js';
 import { resolveQueueGroup } from '../service/names.js';
 import { checkTimeout } from '../transport/call-options.js';
 import { isSubjectPattern } from '../transport/subjects.js';
 import type { NrpcCallOptions } from './client-types.js';
 import type { StreamedList } from './definition-types.js';
 import { defineService, DEFINITION_KEYS, type MethodDefinition } from './definition.js';
+import { announce, createInstance, declareMethod, DISCOVERY_KEYS } from './discovery.js';
 import { Dispatcher } from './dispatcher.js';
 import type { Handler } from './exchange.js';
 import { Payloads } from './payloads.js';
 import { planCall, type Origin } from './planner.js';
 import type { NrpcMethods, NrpcServeOptions, NrpcServer } from './server-types.js';
 import { OneWayCall } from './single-calls.js';
-import { checkParams, subscriptionOf } from './subjects.js';
+import { checkParams, wildcardOf } from './subjects.js';
 import { WorkerPool } from './worker-pool.js';
 
 const KEYS = [
@@ -27,6 +29,7 @@ const KEYS = [
   'maxWaitMs',
   'encodings',
   ...DEFINITION_KEYS,
+  ...DISCOVERY_KEYS,
 ];
 const DEFAULT_CONCURRENCY = 1024;
 /** Short enough for the refusal to reach a Go caller, which by default waits five seconds. */
@@ -50,13 +53,14 @@ export async function serveNrpc<S extends DescService, const L extends StreamedL
   options: NrpcServeOptions<L> = {},
 ): Promise<NrpcServer<S>> {
   const host = internalsOf(bus);
-  const { transport, limits } = host.context;
+  const { transport, limits, verbose } = host.context;
   checkKeys(options, 'the options of serveNrpc', KEYS);
-  const { registry, encodings = ['protobuf'] } = options;
+  const { registry, discovery, encodings = ['protobuf'] } = options;
+  if (discovery !== undefined) checkBoolean(discovery, 'discovery');
   const definition = defineService(service, options);
   const defined = [...definition.methods.values()];
   const params = checkParams(options.params, definition.prefix);
-  const subject = subscriptionOf(definition.prefix, params);
+  const subject = `${wildcardOf(definition.prefix, params)}.>`;
   if (!isSubjectPattern(subject)) throw invalid(`the subject ${show(subject)} is too long`);
   const queue = resolveQueueGroup(options.queueGroup, '') || undefined;
   const isList: boolean = Array.isArray(encodings);
@@ -65,20 +69,23 @@ export async function serveNrpc<S extends DescService, const L extends StreamedL
 
   const origins = [...new Set(encodings)].map((each) => ({
     host,
+    openLog: createLogOpener('handler', verbose),
     params,
     payloads: new Payloads(each, registry),
   }));
   const publishers = defined
     .filter(({ pattern }) => pattern === 'noRequest')
     .map((method) => [method.localName, publisherOf(origins, method)]);
-  const dispatcher = new Dispatcher(host.context, {
-    definition,
-    handlers: handlersOf(methods, defined),
-    payloads: { protobuf: new Payloads('protobuf', registry), json: new Payloads('json', registry) },
-    pool: poolOf(options, limits),
-  });
+  const handlers = handlersOf(methods, defined);
+  const pool = poolOf(options, limits);
+  const payloads = { protobuf: new Payloads('protobuf', registry), json: new Payloads('json', registry) };
 
-  const lifecycle = new Lifecycle(transport);
+  const instance = createInstance(transport, definition, options);
+  const { lifecycle } = instance;
+  const tallies = new Map(
+    [...handlers.keys()].map((method) => [method, declareMethod(instance, method, { params, queue })]),
+  );
+  const dispatcher = new Dispatcher(host.context, { definition, handlers, tallies, payloads, pool });
   host.adopt(lifecycle);
   lifecycle.addWorkload(dispatcher);
   void lifecycle.stopped.then(transport.watch(dispatcher));
@@ -90,8 +97,13 @@ export async function serveNrpc<S extends DescService, const L extends StreamedL
     await lifecycle.stop(0);
     throw error;
   }
+  await announce(instance, discovery, transport.onError);
   const stop: NrpcServer<S>['stop'] = async (stopOptions) => lifecycle.stop(graceDeadline(stopOptions));
   return {
+    id: instance.service.id,
+    info: () => instance.service.info(),
+    stats: () => instance.service.stats(),
+    reset: () => instance.service.reset(),
     subject,
     publish: Object.fromEntries(publishers) as NrpcServer<S>['publish'],
     stopped: lifecycle.stopped,

@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { DescMessage, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
 import type { Source } from '../sections/sources.js';
-import type { StopOptions } from '../service/service.js';
+import type { Service, ServiceConfig, StopOptions } from '../service/service.js';
 import type { NrpcCallOptions } from './client-types.js';
 import type {
   DefinitionOptions,
@@ -24,8 +24,11 @@ export interface NrpcContext {
   readonly encoding: Encoding;
 }
 
-/** The options of `serveNrpc`. */
-export interface NrpcServeOptions<L = undefined> extends DefinitionOptions<L> {
+/** The options of `serveNrpc`. `name` defaults to the service's, as in `depot_Stock`, and `version` to `0.0.0`. */
+export interface NrpcServeOptions<L = undefined>
+  extends DefinitionOptions<L>, Partial<Omit<ServiceConfig, 'queueGroup'>> {
+  /** Whether to answer `$SRV` discovery. By default it does if it may; with `true`, a denial goes to `onError`. */
+  discovery?: boolean;
   /** Serves only these values of package and service parameters, and publishes with them. */
   params?: Params;
   /** Servers in one group share the requests. Default: none, so that each gets all, as polling needs. */
@@ -67,7 +70,8 @@ export type NrpcMethods<S extends DescService, L extends StreamedList<S> = undef
 };
 
 /** A running nRPC server. `bus.close()` stops it too. */
-export interface NrpcServer<S extends DescService> extends AsyncDisposable {
+export interface NrpcServer<S extends DescService>
+  extends Pick<Service, 'id' | 'info' | 'stats' | 'reset'>, AsyncDisposable {
   /** What it subscribes to, such as `acme.*.stock.>`. */
   readonly subject: string;
   /** A function for each `NoRequest` method, which resolves once the NATS server has the message. */

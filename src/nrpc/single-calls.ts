@@ -1,24 +1,17 @@
-import { setImmediate as nextTurn } from 'node:timers/promises';
-import type { DescMessage, Message } from '@bufbuild/protobuf';
+import type { Message } from '@bufbuild/protobuf';
 import { deferred } from '../async/promises.js';
+import { nextTurn } from '../async/turns.js';
 import { BusError, malformed } from '../errors.js';
 import { Call, type CallPlan } from './call.js';
-import type { Payloads } from './payloads.js';
 
-export interface RequestPlan extends CallPlan {
-  readonly payloads: Payloads;
-  readonly output: DescMessage;
-}
-
-/** Reads the whole answer of one server. Throws its `NrpcError`, or `MALFORMED`. */
-export function readSingleReply({ payloads, output, subject }: RequestPlan, data: Uint8Array): Message {
-  const reply = payloads.decodeReply(output, data);
-  if (reply.kind === 'message') return reply.message;
+/** Throws the `NrpcError` in the whole answer of one server, or `MALFORMED`. */
+export function checkSingleReply({ payloads, subject }: CallPlan, data: Uint8Array): void {
+  if (payloads.endIn(data) === undefined) return;
   throw malformed(`${subject} answered with the end of a stream, but the method has no streamedReply here`);
 }
 
 /** A call whose outcome is a promise. */
-abstract class SingleCall<Plan extends CallPlan> extends Call<Plan> {
+abstract class SingleCall extends Call {
   readonly #outcome = deferred();
 
   protected run(): Promise<void> {
@@ -33,7 +26,7 @@ abstract class SingleCall<Plan extends CallPlan> extends Call<Plan> {
 }
 
 /** One request and one reply. */
-export class UnaryCall extends SingleCall<RequestPlan> {
+export class UnaryCall extends SingleCall {
   #reply!: Message;
 
   async send(): Promise<Message> {
@@ -42,13 +35,14 @@ export class UnaryCall extends SingleCall<RequestPlan> {
   }
 
   protected override read(data: Uint8Array): void {
-    this.#reply = readSingleReply(this.plan, data);
+    checkSingleReply(this.plan, data);
+    this.#reply = this.plan.payloads.decode(this.plan.method.output, data);
     this.end();
   }
 }
 
 /** A `NoReply` request or a `NoRequest` publication, which is done when the NATS server has it. */
-export class OneWayCall extends SingleCall<CallPlan> {
+export class OneWayCall extends SingleCall {
   protected override readonly wantsReply = false;
 
   send(): Promise<void> {
@@ -63,7 +57,7 @@ export class OneWayCall extends SingleCall<CallPlan> {
     const { host, subject } = this.plan;
     const flushed = await host.context.transport.flush();
     // A denial comes before the flush is answered, but takes longer to get through the client.
-    await nextTurn();
+    await new Promise<void>(nextTurn);
     if (flushed) this.end();
     else
       this.fail(new BusError('DATA_LOSS', `the connection dropped; the message to ${subject} may be lost`));

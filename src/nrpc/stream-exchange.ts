@@ -2,6 +2,7 @@ import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT, type Ticking } from '../flow/t
 import { RECORD_COST } from '../codec/frame.js';
 import { BusError, toBusError } from '../errors.js';
 import { pace } from '../async/scheduler.js';
+import { nextTurn } from '../async/turns.js';
 import { checkSource, SourcePump, type Source } from '../sections/sources.js';
 import type { Subscription } from '../transport/transport.js';
 import { Exchange, type ExchangeHost, type ExchangePlan } from './exchange.js';
@@ -25,8 +26,8 @@ export class StreamExchange extends Exchange implements Ticking {
   #flushing: Promise<void> | undefined;
 
   /** Throws `CLOSED`. */
-  constructor(host: ExchangeHost, plan: ExchangePlan & { reply: string }) {
-    super(host, plan);
+  constructor(host: ExchangeHost, plan: ExchangePlan & { reply: string }, data: Uint8Array) {
+    super(host, plan, data);
     const { transport, ticker } = host.context;
     this.#reply = plan.reply;
     this.#heartbeats = transport.subscribe(heartbeatSubject(plan.reply), {
@@ -39,8 +40,7 @@ export class StreamExchange extends Exchange implements Ticking {
   tick(): void {
     if (++this.#silentTicks >= SILENT_TICKS_LIMIT)
       this.interrupt(new BusError('PEER_LOST', 'the caller has been silent for 5 seconds'), cancelledError());
-    else if (++this.#ticks % TICKS_PER_HEARTBEAT === 0)
-      this.context.transport.notify(this.#reply, KEEP_ALIVE);
+    else if (++this.#ticks % TICKS_PER_HEARTBEAT === 0) this.#keepAlive();
   }
 
   /** Items after a gap would reach the caller before the count could show it. */
@@ -53,6 +53,7 @@ export class StreamExchange extends Exchange implements Ticking {
     checkSource(result);
     const pump = (this.#pump = new SourcePump(result as Source<unknown>, (item) => this.#send(item)));
     if (this.abortReason) return pump.stop();
+    this.plan.record.streamOpened();
     await pump.run();
     this.decide(this.plan.payloads.encodeEnd(this.#count % 2 ** 32));
   }
@@ -78,6 +79,7 @@ export class StreamExchange extends Exchange implements Ticking {
     }
     if (this.abortReason) throw this.abortReason;
     const data = this.encode(item);
+    this.plan.record.log?.answer(data);
     transport.publish(this.#reply, data);
     this.#count++;
     this.#unflushedBytes += data.length + RECORD_COST;
@@ -92,10 +94,17 @@ export class StreamExchange extends Exchange implements Ticking {
     this.#flushing = undefined;
   }
 
+  #keepAlive(): void {
+    this.plan.record.log?.answer(KEEP_ALIVE);
+    this.context.transport.notify(this.#reply, KEEP_ALIVE);
+  }
+
   #heartbeat(data: Uint8Array): void {
     this.#silentTicks = 0;
     try {
-      if (this.plan.payloads.isLastbeat(data)) this.#cancel();
+      const last = this.plan.payloads.isLastbeat(data);
+      this.plan.record.log?.control(last ? 'cancel' : 'heartbeat', data);
+      if (last) this.#cancel();
     } catch (error) {
       this.interrupt(toBusError(error, 'MALFORMED'), cancelledError());
     }
@@ -106,11 +115,11 @@ export class StreamExchange extends Exchange implements Ticking {
     const reason = new BusError('NO_CONSUMER', 'the caller has cancelled the stream');
     if (!this.#pump) return this.interrupt(reason, cancelledError());
     this.abort(reason);
-    setImmediate(() => this.interrupt(reason, cancelledError()));
+    nextTurn(() => this.interrupt(reason, cancelledError()));
   }
 
   #break(error: BusError): void {
-    this.context.transport.onError(error);
+    this.report(error);
     this.interrupt(error);
   }
 }

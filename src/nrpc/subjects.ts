@@ -40,9 +40,9 @@ export function subjectOf(
   return subject;
 }
 
-/** What a server subscribes to: any value for each parameter that is not `pinned`. */
-export function subscriptionOf(prefix: Template, pinned: Params): string {
-  return `${fill(prefix, pinned, () => '*')}.>`;
+/** What a server listens to: any value for each parameter that is not `pinned`. */
+export function wildcardOf(template: Template, pinned: Params): string {
+  return fill(template, pinned, () => '*');
 }
 
 /** What a received subject has in the place of an encoding, or `undefined` if it is too short. */

@@ -1,10 +1,14 @@
 import { Alarm } from '../async/alarm.js';
+import { Fifo } from '../async/fifo.js';
+import { giveWay, timeIsLongUp } from '../async/scheduler.js';
 
 export interface Job {
   /** What it weighs while it waits, in bytes. */
   readonly size: number;
   /** Whether somebody waits for it, who would rather be refused than wait too long. */
   readonly awaited: boolean;
+  /** Whether it needs no turn any more. */
+  readonly decided: boolean;
   run(): void;
   refuse(reason: string): void;
 }
@@ -16,20 +20,75 @@ export interface PoolLimits {
   readonly maxWaitMs: number;
 }
 
+/** Even a method that returns at once keeps its turn until the microtasks run, so a longer burst would fill the line. */
+const BURST = 256;
+const SHUTTING_DOWN = 'Worker pool shutting down';
+
 /** Runs jobs in arrival order, so many at a time. Its reasons for refusing one are in Go's words. */
 export class WorkerPool {
   readonly #limits: PoolLimits;
   readonly #running = new Set<Job>();
+  /** Jobs that found every turn taken. */
   readonly #waiting = new Map<Job, Alarm>();
+  /** Jobs that came after those, and wait only for the event loop. That is no reason to refuse one. */
+  readonly #arrivals = new Fifo<Job>();
   #waitingBytes = 0;
+  #arrivalBytes = 0;
+  #state: 'idle' | 'advancing' | 'giving way' = 'idle';
 
   constructor(limits: PoolLimits) {
     this.#limits = limits;
   }
 
   submit(job: Job): void {
-    const { concurrency, maxBacklog, maxBacklogBytes, maxWaitMs } = this.#limits;
-    if (this.#running.size < concurrency) return this.#run(job);
+    this.#arrivals.push(job);
+    this.#arrivalBytes += job.size;
+    this.#advance();
+    while (this.#arrivalBytes > 0 && this.#arrivalBytes + this.#waitingBytes > this.#limits.maxBacklogBytes)
+      this.#admit();
+  }
+
+  /** The job needs its turn, or its place in the line, no longer. */
+  release(job: Job): void {
+    if (this.#running.delete(job)) this.#advance();
+    else this.#withdraw(job);
+  }
+
+  refuseWaiting(): void {
+    for (const job of this.#waiting.keys()) this.#refuse(job, SHUTTING_DOWN);
+    while (this.#arrivals.length > 0) this.#nextArrival()?.refuse(SHUTTING_DOWN);
+  }
+
+  get #hasTurn(): boolean {
+    return this.#running.size < this.#limits.concurrency;
+  }
+
+  #advance(): void {
+    if (this.#state !== 'idle') return;
+    this.#state = 'advancing';
+    for (let steps = 0; ; steps++) {
+      const [next] = this.#hasTurn ? this.#waiting.keys() : [];
+      if (!next && this.#arrivals.length === 0) break;
+      if (steps === BURST || timeIsLongUp()) return this.#giveWay();
+      if (next) this.#run(next);
+      else this.#admit();
+    }
+    this.#state = 'idle';
+  }
+
+  #giveWay(): void {
+    this.#state = 'giving way';
+    giveWay(() => {
+      this.#state = 'idle';
+      this.#advance();
+    });
+  }
+
+  #admit(): void {
+    const job = this.#nextArrival();
+    if (!job) return;
+    const { maxBacklog, maxBacklogBytes, maxWaitMs } = this.#limits;
+    if (this.#hasTurn && this.#waiting.size === 0) return this.#run(job);
     if (this.#waiting.size >= maxBacklog || this.#waitingBytes + job.size > maxBacklogBytes)
       return job.refuse('too many pending requests');
     const alarm = new Alarm(() => this.#refuse(job, 'No worker available'));
@@ -38,20 +97,15 @@ export class WorkerPool {
     this.#waitingBytes += job.size;
   }
 
-  /** The job needs its turn, or its place in the line, no longer. */
-  release(job: Job): void {
-    if (!this.#running.delete(job)) return this.#withdraw(job);
-    const [next] = this.#waiting.keys();
-    if (!next) return;
-    this.#withdraw(next);
-    this.#run(next);
-  }
-
-  refuseWaiting(): void {
-    for (const job of this.#waiting.keys()) this.#refuse(job, 'Worker pool shutting down');
+  /** Nothing for one that has ended meanwhile. */
+  #nextArrival(): Job | undefined {
+    const job = this.#arrivals.shift();
+    this.#arrivalBytes -= job?.size ?? 0;
+    return job?.decided ? undefined : job;
   }
 
   #run(job: Job): void {
+    this.#withdraw(job);
     this.#running.add(job);
     job.run();
   }
