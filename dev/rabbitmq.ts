@@ -1,16 +1,28 @@
-import { spawn, type ChildProcess } from 'node:child_process';
+import { execFile, spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer, type AddressInfo } from 'node:net';
 import { tmpdir } from 'node:os';
-import { delimiter, join } from 'node:path';
+import { delimiter, dirname, join } from 'node:path';
+import { promisify } from 'node:util';
 
 export interface RabbitMq {
   readonly url: string;
+  /** Where it takes TLS, if it was given a certificate. */
+  readonly secureUrl: string;
+  /** Raises or clears the memory alarm, during which the broker takes no messages. */
+  setAlarm(raised: boolean): Promise<void>;
   /** Shuts the broker down in good order, runs `meanwhile`, and starts it with the same port and data. */
   restart(meanwhile?: () => Promise<void>): Promise<void>;
   /** Kills the broker and its port mapper, and removes its data. */
   stop(): Promise<void>;
+}
+
+export interface RabbitMqOptions {
+  /** Further lines of `rabbitmq.conf`. */
+  config?: readonly string[];
+  /** The paths of PEM files. */
+  tls?: { cert: string; key: string };
 }
 
 /** Debian's `/usr/sbin/rabbitmq-server` only wraps this one, to run it as the system's own broker. */
@@ -27,12 +39,21 @@ export function findRabbitMq(): string | undefined {
 }
 
 /** Starts a broker of its own, whose AMQP, distribution and port mapper all listen on loopback only. */
-export async function startRabbitMq(): Promise<RabbitMq> {
+export async function startRabbitMq({ config = [], tls }: RabbitMqOptions = {}): Promise<RabbitMq> {
   const binary = findRabbitMq();
   if (!binary) throw new Error('rabbitmq-server is not installed');
   const folder = mkdtempSync(join(tmpdir(), 'ibus-rabbitmq-'));
-  const [amqpPort, distributionPort, mapperPort] = await freePorts(3);
-  const settings = [`listeners.tcp.1 = 127.0.0.1:${amqpPort}`, 'log.console = true', 'log.file = false'];
+  const [amqpPort, distributionPort, mapperPort, securePort] = await freePorts(4);
+  const settings = [
+    `listeners.tcp.1 = 127.0.0.1:${amqpPort}`,
+    'log.console = true',
+    'log.file = false',
+    ...config,
+  ];
+  if (tls) {
+    settings.push(`listeners.ssl.1 = 127.0.0.1:${securePort}`);
+    settings.push(`ssl_options.certfile = ${tls.cert}`, `ssl_options.keyfile = ${tls.key}`);
+  }
   writeFileSync(join(folder, 'rabbitmq.conf'), `${settings.join('\n')}\n`);
   writeFileSync(join(folder, 'plugins'), '[].\n');
   const env = {
@@ -70,6 +91,11 @@ export async function startRabbitMq(): Promise<RabbitMq> {
   await started();
   return {
     url: `amqp://guest:guest@127.0.0.1:${amqpPort}`,
+    secureUrl: `amqps://guest:guest@127.0.0.1:${securePort}`,
+    async setAlarm(raised) {
+      const args = ['-n', env.RABBITMQ_NODENAME, 'set_vm_memory_high_watermark', raised ? '0.00001' : '0.9'];
+      await promisify(execFile)(join(dirname(binary), 'rabbitmqctl'), args, { cwd: folder, env });
+    },
     async restart(meanwhile) {
       await broker.end('SIGTERM');
       await meanwhile?.();

@@ -14,6 +14,7 @@ import { MAX_SERVICE_BYTES, type Settings } from './options.js';
 import {
   errorCodeOf,
   MAX_REQUEUES,
+  overBrokerLimit,
   PostmanError,
   requestQueues,
   responseTooLarge,
@@ -38,20 +39,23 @@ interface Call {
 }
 
 const OUTAGE_MS = 60_000;
+/** What calls may hold while the broker is away. One call may be larger. */
+const MAX_HELD_BYTES = 64 << 20;
+/** What a call and the HTTP request behind it weigh, beyond its message. */
+const CALL_BYTES = 8192;
 
 /** Sends requests to other services, and matches what comes to this process's response queue. */
 export class Caller {
   readonly #settings: Settings;
   readonly #codec: MessageCodec;
   readonly #broker: Broker;
-  /** The same after a reconnect, so that an answer which outlives the outage still arrives. */
-  readonly #responseQueue = `postman.resp.${randomUUID()}`;
   readonly #calls = new Map<string, Call>();
   readonly #inFlight = new InFlight<Call>();
   /** When each service that reported `no_available_instances` is tried again. */
   readonly #outages = new Map<string, number>();
   /** Until then, an error without an id may be for a call that was given up. */
   #doubtfulUntil = 0;
+  #heldBytes = 0;
   #closing = false;
 
   constructor(settings: Settings, codec: MessageCodec, broker: Broker) {
@@ -61,10 +65,14 @@ export class Caller {
   }
 
   async attach(session: Session): Promise<void> {
-    await session.declare(this.#responseQueue);
-    await session.consume(this.#responseQueue, { noAck: true, exclusive: true }, (each) =>
-      this.#receive(each),
-    );
+    const queue = this.#broker.responseQueue;
+    await session.declare(queue);
+    // Its consumer can only be ours, on a connection that the broker takes to be alive. Nothing else removes it.
+    if ((await session.channel.checkQueue(queue)).consumerCount > 0) {
+      await session.channel.deleteQueue(queue);
+      await session.declare(queue);
+    }
+    await session.consume(queue, { noAck: true, exclusive: true }, (each) => this.#receive(each));
   }
 
   /** Rejects with a `StatusError`, or with the reason of `signal`. */
@@ -88,7 +96,7 @@ export class Caller {
           ...request,
           id,
           headers: toHeaderLines(relayedHeaders(request.headers)),
-          responseQueue: discard ? '' : this.#responseQueue,
+          responseQueue: discard ? '' : this.#broker.responseQueue,
           service: this.#settings.service,
         }),
         deadline: performance.now() + this.#settings.timeout,
@@ -98,12 +106,15 @@ export class Caller {
           alarm.clear();
           call.withdraw();
           signal.removeEventListener('abort', onAbort);
-          this.#calls.delete(id);
+          if (this.#calls.delete(id)) this.#heldBytes -= weight;
           this.#inFlight.delete(call);
           if (outcome instanceof Error) reject(outcome);
           else resolve(outcome);
         },
       };
+      // The caller keeps the body too.
+      const weight = 2 * call.content.length + CALL_BYTES;
+      this.#heldBytes += weight;
       this.#calls.set(id, call);
       this.#inFlight.add(call);
       alarm.set(call.deadline);
@@ -120,6 +131,8 @@ export class Caller {
 
   #checkCallable(service: string): void {
     if (this.#closing) throw bridgeClosed();
+    if (this.#heldBytes > MAX_HELD_BYTES && this.#broker.isAway)
+      throw new StatusError(503, 'the broker is away, and too many calls are waiting for it');
     if (Buffer.byteLength(service) > MAX_SERVICE_BYTES) throw notFound(service);
     if (performance.now() < (this.#outages.get(service) ?? 0)) {
       throw new PostmanError(
@@ -134,7 +147,10 @@ export class Caller {
     call.withdraw = this.#broker.whenReady((session) => {
       this.#publish(session, call).catch((error: unknown) =>
         call.end(
-          new PostmanError('unexpected', `the broker did not confirm the request: ${messageOf(error)}`),
+          new PostmanError(
+            'unexpected',
+            `the broker did not confirm the request: ${messageOf(session.lost ?? error)}`,
+          ),
         ),
       );
     });
@@ -144,9 +160,14 @@ export class Caller {
     const { id, service, content, discard, deadline, retry } = call;
     const headers = retry === 0 ? { version: VERSION } : { version: VERSION, retry };
     for (const queue of requestQueues(service)) {
-      const ttl = discard ? Infinity : deadline - performance.now();
-      const receipt = await session.publish(queue, content, { headers, correlationId: id, ttl });
+      if (!this.#calls.has(id)) return;
+      const { blocked } = session.gate;
+      if (blocked !== undefined)
+        return call.end(new StatusError(503, `the broker takes no messages for now: ${blocked}`));
+      const envelope = { headers, correlationId: id, expiry: discard ? Infinity : deadline };
+      const receipt = await session.publisher.publish(queue, content, envelope);
       if (receipt === 'no queue') continue;
+      if (receipt === 'too large') return call.end(overBrokerLimit(413, 'request', content));
       if (receipt === 'refused') throw new Error(`the queue ${queue} refused it`);
       if (discard) call.end({ id: '', status: 201, headers: [], body: NO_BYTES });
       return;

@@ -4,8 +4,10 @@ import type { ConsumeMessage } from 'amqplib';
 import { Alarm } from '../async/alarm.js';
 import { BusError, malformed, messageOf, show, StatusError } from '../errors.js';
 import { bodyTooLarge } from '../http/body.js';
-import { failureMembers, failureOf } from '../http/failure.js';
-import { checkStatus, JSON_TYPE } from '../http/reply.js';
+import { failureOf } from '../http/failure.js';
+import { checkStatus } from '../http/reply.js';
+import { splitUrl } from '../http/target.js';
+import { failureResponse } from './failure-response.js';
 import {
   headersForGoCaller,
   isToken,
@@ -15,8 +17,16 @@ import {
 } from './header-lines.js';
 import type { Decoded, MessageCodec, RequestMessage } from './messages.js';
 import type { Settings } from './options.js';
-import { countOf, escapeEndpoint, MAX_REQUEUES, PostmanError, VERSION } from './protocol.js';
-import type { Backend, HttpRequest, HttpResponse } from './protocol.js';
+import {
+  countOf,
+  escapeEndpoint,
+  MAX_REQUEUES,
+  overBrokerLimit,
+  PartlyDown,
+  PostmanError,
+  VERSION,
+} from './protocol.js';
+import type { Backend, HttpRequest, HttpResponse, Report } from './protocol.js';
 import type { Session } from './session.js';
 
 export interface DeliveryHost {
@@ -53,6 +63,13 @@ export class Delivery {
   readonly #goStart: number | undefined;
   /** When the caller stops waiting, if that is known. */
   readonly #expiry: number;
+  /** Whether an error has taken the place of an answer that was too large. */
+  #replaced = false;
+  readonly #report: Report = (error) => {
+    const { id, service: caller, method, endpoint } = this.#request;
+    const origin = { queue: this.#source.queue, id, caller, method, path: splitUrl(endpoint).path };
+    this.#host.settings.report(error, origin);
+  };
 
   constructor(host: DeliveryHost, source: Source, message: ConsumeMessage) {
     this.#host = host;
@@ -103,7 +120,11 @@ export class Delivery {
     } catch (error) {
       if (!(error instanceof BusError && error.code === 'NO_RESPONDERS')) throw error;
       if (await this.#requeue('unhealthy_count', UNHEALTHY_PAUSE_MS)) return;
-      this.#host.settings.report(error);
+      this.#report(error);
+      if (error instanceof PartlyDown && !this.#discard) {
+        const failure = { status: 503, message: 'the backend of the service is down for this workspace' };
+        return this.#answer(failureResponse(failure, 'no_available_instances'));
+      }
       throw new PostmanError('no_available_instances', 'the backend of the service is down');
     }
   }
@@ -125,13 +146,19 @@ export class Delivery {
 
   async #callBackend(request: HttpRequest): Promise<HttpResponse> {
     const { signal } = this.#abort;
+    signal.throwIfAborted();
     const now = performance.now();
     const timeout = Math.min(this.#host.settings.timeout, this.#expiry - now);
     if (timeout <= 0) throw new StatusError(504, 'the request waited too long in its queue');
     const alarm = new Alarm(() => this.abort(new StatusError(504, 'the service did not answer in time')));
     alarm.set(now + timeout);
     try {
-      return await this.#host.backend(request, { signal, timeout, discard: this.#discard });
+      return await this.#host.backend(request, {
+        signal,
+        timeout,
+        discard: this.#discard,
+        report: this.#report,
+      });
     } finally {
       alarm.clear();
     }
@@ -144,53 +171,66 @@ export class Delivery {
     const count = countOf(this.#headers[counter]);
     if (count >= MAX_REQUEUES) return false;
     await sleep(pauseMs);
+    await session.gate.opened();
     const now = performance.now();
     if (now >= this.#expiry) return false;
     const headers = { ...this.#headers, [counter]: count + 1 };
     if (this.#goStart !== undefined) headers.age_ms = Math.ceil(now - this.#goStart);
     const correlationId = properties.correlationId as string | undefined;
-    const envelope = { headers, correlationId, ttl: this.#expiry - now };
-    return (await session.publish(queue, content, envelope)) === 'queued';
+    const envelope = { headers, correlationId, expiry: this.#expiry };
+    return (await session.publisher.publish(queue, content, envelope)) === 'queued';
   }
 
   async #answerFailure(error: unknown): Promise<void> {
     if (this.#source.session.lost) throw error;
-    const { report } = this.#host.settings;
-    const failure = failureOf(error, report);
+    const failure = failureOf(error, this.#report);
     if (this.#discard) {
       // Nobody has been told, so another instance must take a request that a shutdown cut short.
       if (this.#abort.signal.aborted && failure.status === 503) return this.#giveBack();
-      return report(new BusError('REMOTE', `dropped a request with no one to answer: ${messageOf(error)}`));
+      return this.#report(
+        new BusError('REMOTE', `dropped a request with no one to answer: ${messageOf(error)}`),
+      );
     }
-    const body = Buffer.from(`{${failureMembers(failure)}}`);
-    const response: HttpResponse = { status: failure.status, headers: [['Content-Type', JSON_TYPE]], body };
-    await this.#answer(response, error instanceof PostmanError ? { error: error.code } : {});
+    await this.#answer(failureResponse(failure), error instanceof PostmanError ? { error: error.code } : {});
   }
 
   async #giveBack(): Promise<void> {
     const { session, queue } = this.#source;
-    const receipt = await session.publish(queue, this.#message.content, { headers: this.#headers });
+    const receipt = await session.publisher.publish(queue, this.#message.content, { headers: this.#headers });
     if (receipt === 'queued') return;
     // Left unacknowledged, the request itself goes back, which a full queue allows.
     if (receipt === 'refused') throw new Error(`the queue ${queue} is full`);
-    this.#host.settings.report(new BusError('CLOSED', 'dropped a request: the last instance has stopped'));
+    this.#report(new BusError('CLOSED', 'dropped a request: the last instance has stopped'));
   }
 
   async #answer({ status, headers, body }: HttpResponse, extra: object = {}): Promise<void> {
-    const { settings, codec } = this.#host;
-    const { id, responseQueue, service } = this.#request;
-    if (Buffer.byteLength(responseQueue) > MAX_QUEUE_NAME_BYTES) {
-      return settings.report(malformed(`cannot answer to ${show(responseQueue)}, which is no queue name`));
-    }
+    const { gate, publisher } = this.#source.session;
+    const { id, method, responseQueue, service } = this.#request;
+    if (Buffer.byteLength(responseQueue) > MAX_QUEUE_NAME_BYTES)
+      return this.#report(malformed(`cannot answer to ${show(responseQueue)}, which is no queue name`));
+    await gate.opened();
     if (this.#goStart !== undefined && performance.now() > this.#goStart + GO_LAST_ANSWER_MS) {
       const message = `dropped request ${show(id)} of ${show(service)}: it may be too old to answer a Go caller`;
-      return settings.report(new BusError('TIMEOUT', message));
+      return this.#report(new BusError('TIMEOUT', message));
     }
-    const lines = toHeaderLines(this.#goStart === undefined ? headers : headersForGoCaller(headers));
-    const content = codec.encodeResponse({ requestId: id, statusCode: status, headers: lines, body });
-    const envelope = { headers: { version: VERSION, ...extra } };
-    if ((await this.#source.session.publish(responseQueue, content, envelope)) !== 'refused') return;
-    // Giving the request back would run it again and again for as long as that queue is full.
-    settings.report(new BusError('DATA_LOSS', `${show(responseQueue)} refused the answer to ${show(id)}`));
+    const lines = toHeaderLines(this.#goStart === undefined ? headers : headersForGoCaller(headers, method));
+    const content = this.#host.codec.encodeResponse({
+      requestId: id,
+      statusCode: status,
+      headers: lines,
+      body,
+    });
+    const receipt = await publisher.publish(responseQueue, content, {
+      headers: { version: VERSION, ...extra },
+    });
+    // Giving the request back would run it again and again, with the same outcome.
+    if (receipt === 'refused')
+      this.#report(new BusError('DATA_LOSS', `${show(responseQueue)} refused the answer to ${show(id)}`));
+    if (receipt !== 'too large') return;
+    const refusal = overBrokerLimit(502, 'response', content);
+    this.#report(new BusError('TOO_LARGE', refusal.message));
+    if (this.#replaced) return;
+    this.#replaced = true;
+    await this.#answer(failureResponse(refusal));
   }
 }

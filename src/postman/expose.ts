@@ -4,7 +4,7 @@ import { internalsOf } from '../bus/internals.js';
 import { queueNamed } from '../bus/options.js';
 import { NO_BYTES } from '../codec/bytes.js';
 import { METHODS } from '../codec/request.js';
-import { BusError, checkFunction, checkKeys, StatusError } from '../errors.js';
+import { BusError, checkFunction, checkKeys } from '../errors.js';
 import { startCall } from '../http/bus-call.js';
 import { failureOf, type Failure } from '../http/failure.js';
 import { RouterJson } from '../http/formats.js';
@@ -13,8 +13,21 @@ import { checkResponse, hasBody, JSON_TYPE } from '../http/reply.js';
 import { forEachElement } from '../http/stream-reply.js';
 import { isMethod, parseQuery, parseWsid, percentDecode, splitUrl } from '../http/target.js';
 import type { Section } from '../sections/section.js';
+import { failureResponse } from './failure-response.js';
 import type { PostmanOptions, Settings } from './options.js';
-import { responseTooLarge, WSID_HEADER, type Backend, type HttpResponse } from './protocol.js';
+import {
+  PartlyDown,
+  responseTooLarge,
+  WSID_HEADER,
+  type Backend,
+  type HttpResponse,
+  type Report,
+} from './protocol.js';
+
+const ALLOWED = METHODS.join(', ');
+const WRONG_METHOD = failureResponse({ status: 405, message: `the method must be one of ${ALLOWED}` });
+/** Small strings weigh many times their length, so they are turned into bytes this often. */
+const BATCH_LENGTH = 64 * 1024;
 
 type Exposure = NonNullable<PostmanOptions['expose']>;
 
@@ -26,23 +39,25 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
   checkKeys(exposure, 'expose', ['bus', 'queue', 'wsid']);
   const { bus, queue, wsid = wsidFromHeader } = exposure;
   const { queues, transport } = internalsOf(bus).context;
-  queueNamed(queues, queue);
+  const { partitions } = queueNamed(queues, queue);
   checkFunction(wsid, 'expose.wsid');
 
-  return async ({ method, endpoint, headers, body }, { discard, ...terms }) => {
-    if (!isMethod(method)) throw new StatusError(405, `the method must be one of ${METHODS.join(', ')}`);
+  return async ({ method, endpoint, headers, body }, { discard, report, ...terms }) => {
+    if (!isMethod(method)) return { ...WRONG_METHOD, headers: [...WRONG_METHOD.headers, ['Allow', ALLOWED]] };
     const { path, search } = splitUrl(endpoint);
     const resource = percentDecode(path.slice(1));
     const head = { method, resource, query: parseQuery(search), header: toHeaderRecord(headers) };
     if (!transport.connected) throw new BusError('NO_RESPONDERS', 'the bus has no connection to NATS');
 
     const { result } = await startCall(bus, { ...head, queueId: queue, wsid: wsid(head), body }, terms);
-    const { response, sections } = await result;
+    const { response, sections } = await result.catch((error: BusError) => {
+      throw error.code === 'NO_RESPONDERS' && partitions > 1 ? new PartlyDown(error) : error;
+    });
     if (discard) {
       if (sections) await forEachElement(sections, ignore);
       return { status: response?.statusCode ?? 200, headers: [], body: NO_BYTES };
     }
-    if (sections) return gatherStream(sections, settings);
+    if (sections) return gatherStream(sections, settings, report);
     checkResponse(response);
     const { statusCode: status, contentType, data } = response;
     checkSize(data.length, settings);
@@ -55,23 +70,31 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
 }
 
 /** As nothing has been sent yet, a stream that fails gets the status of its failure. */
-async function gatherStream(sections: AsyncIterable<Section>, settings: Settings): Promise<HttpResponse> {
+async function gatherStream(
+  sections: AsyncIterable<Section>,
+  settings: Settings,
+  report: Report,
+): Promise<HttpResponse> {
   const format = new RouterJson();
+  const batches: Buffer[] = [];
   let text = '';
   let size = 0;
   let failure: Failure | undefined;
   const add = (piece: string): void => {
     checkSize((size += Buffer.byteLength(piece)), settings);
-    text += piece;
+    if ((text += piece).length < BATCH_LENGTH) return;
+    batches.push(Buffer.from(text));
+    text = '';
   };
   try {
     await forEachElement(sections, (element) => add(format.element(element)));
   } catch (error) {
     if (!(error instanceof BusError)) throw error;
-    failure = failureOf(error, settings.report);
+    failure = failureOf(error, report);
   }
   add(format.end(failure));
-  return { status: failure?.status ?? 200, headers: [['Content-Type', JSON_TYPE]], body: Buffer.from(text) };
+  const body = Buffer.concat([...batches, Buffer.from(text)]);
+  return { status: failure?.status ?? 200, headers: [['Content-Type', JSON_TYPE]], body };
 }
 
 function checkSize(size: number, { maxBodyBytes }: Settings): void {

@@ -30,11 +30,11 @@ export function relayedHeaders(headers: readonly Header[]): Header[] {
 
 /**
  * A Go caller keeps only the last of repeated headers, so all but cookies are joined.
- * It also logs an error for every `Content-Length`, and works that out itself.
+ * It also logs an error for every `Content-Length`, which it works out itself if there is a body.
  */
-export function headersForGoCaller(headers: readonly Header[]): Header[] {
+export function headersForGoCaller(headers: readonly Header[], method: string): Header[] {
   const joined = new Map<unknown, Header>();
-  for (const header of endToEnd(headers, ['content-length'])) {
+  for (const header of endToEnd(headers, method === 'HEAD' ? [] : ['content-length'])) {
     const name = canonicalName(header[0]);
     const key = name === 'Set-Cookie' ? header : name;
     const earlier = joined.get(key);

@@ -1,2 +1,2 @@
-export type { PostmanOptions } from './options.js';
+export type { PostmanOptions, PostmanOrigin } from './options.js';
 export { createPostman, type Postman } from './postman.js';

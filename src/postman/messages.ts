@@ -28,6 +28,8 @@ export type Decoded<Message> = Message & { damaged: boolean };
 
 const VARINT = 0;
 const LENGTH_DELIMITED = 2;
+/** An entry of two bytes weighs a hundred once it is read. Node's HTTP takes fewer headers than this. */
+const MAX_REPEATS = 4096;
 
 export class MessageCodec {
   readonly #wire: Peers['wire'];
@@ -88,7 +90,7 @@ export class MessageCodec {
         else if (number === integerField) reading.integer = reader.int32();
         else {
           const values = reading.fields.get(number) ?? [];
-          values.push(reader.bytes());
+          if (values.push(reader.bytes()) > MAX_REPEATS) return { ...reading, damaged: true };
           reading.fields.set(number, values);
         }
       }

@@ -1,6 +1,6 @@
 import type { Bus } from '../bus/bus.js';
 import type { Request } from '../codec/request.js';
-import { checkInteger, checkKeys, errorReporter, invalid, show } from '../errors.js';
+import { checkFunction, checkInteger, checkKeys, invalid, show } from '../errors.js';
 import { checkTimeout } from '../transport/call-options.js';
 
 /** The options of `createPostman`. With neither `forward` nor `expose`, it only makes calls. */
@@ -22,10 +22,23 @@ export interface PostmanOptions {
   timeout?: number;
   /** Requests served at once, for each spelling of the request queue. Default 32. */
   prefetch?: number;
-  /** The largest body, either way. Keep it below the broker's message limit. Default 8 MiB. */
+  /** The largest body, either way. Default 8 MiB. */
   maxBodyBytes?: number;
   /** Gets the errors that have no caller to go to, such as a lost connection. Default: standard error. */
-  onError?: (error: unknown) => void;
+  onError?: (error: unknown, origin?: PostmanOrigin) => void;
+}
+
+/** The second argument of `onError`, for an error that arose while a request was served. */
+export interface PostmanOrigin {
+  /** The RabbitMQ queue that it came from. */
+  readonly queue: string;
+  /** The `Postman-Id` that its caller sees. */
+  readonly id: string;
+  /** The name of the service that sent it. */
+  readonly caller: string;
+  readonly method: string;
+  /** Without the query, which may hold secrets. */
+  readonly path: string;
 }
 
 export interface Settings {
@@ -35,7 +48,7 @@ export interface Settings {
   readonly prefetch: number;
   readonly maxBodyBytes: number;
   /** Never throws. */
-  readonly report: (error: unknown) => void;
+  readonly report: (error: unknown, origin?: PostmanOrigin) => void;
 }
 
 const KEYS = ['url', 'service', 'forward', 'expose', 'timeout', 'prefetch', 'maxBodyBytes', 'onError'];
@@ -63,6 +76,19 @@ export function resolvePostmanOptions(options: PostmanOptions): Settings {
     timeout: checkTimeout(timeout, 'timeout'),
     prefetch: checkInteger(prefetch, 'prefetch', 1, 0xffff),
     maxBodyBytes: checkInteger(maxBodyBytes, 'maxBodyBytes', 1),
-    report: errorReporter(options.onError),
+    report: reporter(options),
   };
+}
+
+function reporter({ onError = logError }: PostmanOptions): Settings['report'] {
+  checkFunction(onError, 'onError');
+  return (...report) => void new Promise((resolve) => resolve(onError(...report))).catch(logError);
+}
+
+function logError(error: unknown, origin?: PostmanOrigin): void {
+  console.error(`ibus-nats${origin ? ` ${describeOrigin(origin)}` : ''}:`, error);
+}
+
+export function describeOrigin({ method, path, caller }: PostmanOrigin): string {
+  return `${show(`${method} ${path}`)} from ${show(caller)}`;
 }

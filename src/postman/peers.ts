@@ -17,6 +17,6 @@ export async function loadPeers(): Promise<Peers> {
 }
 
 function absent(error: NodeJS.ErrnoException): undefined {
-  if (error.code === 'ERR_MODULE_NOT_FOUND' || error.code === 'ERR_PACKAGE_PATH_NOT_EXPORTED') return;
+  if (/MODULE_NOT_FOUND|PACKAGE_PATH_NOT_EXPORTED/.test(error.code ?? '')) return;
   throw error;
 }

@@ -1,4 +1,4 @@
-import { StatusError } from '../errors.js';
+import { BusError, StatusError } from '../errors.js';
 import type { Header } from '../http/headers.js';
 
 /** An HTTP request, as it crosses the broker. */
@@ -22,8 +22,16 @@ export interface HttpResponse {
  */
 export type Backend = (
   request: HttpRequest,
-  terms: { readonly signal: AbortSignal; readonly timeout: number; readonly discard: boolean },
+  terms: {
+    readonly signal: AbortSignal;
+    readonly timeout: number;
+    readonly discard: boolean;
+    readonly report: Report;
+  },
 ) => Promise<HttpResponse>;
+
+/** Reports an error that has no caller. Never throws. */
+export type Report = (error: unknown) => void;
 
 export const VERSION = 1;
 /** The bound on `retry`, and the spec's bound on `unhealthy_count`. */
@@ -59,8 +67,19 @@ export class PostmanError extends StatusError {
   }
 }
 
+/** The backend is down for this request, but may serve others. Callers must not take it for an outage. */
+export class PartlyDown extends BusError {
+  constructor(cause: BusError) {
+    super('NO_RESPONDERS', cause.message, { cause });
+  }
+}
+
 export function responseTooLarge(limit: number): StatusError {
   return new StatusError(502, `the response is larger than ${limit} bytes`);
+}
+
+export function overBrokerLimit(status: number, what: string, { length }: Uint8Array): StatusError {
+  return new StatusError(status, `the ${what} of ${length} bytes is over the broker's max_message_size`);
 }
 
 /** The code in an AMQP `error` header. */
@@ -83,8 +102,14 @@ function headerText(header: unknown): string {
 
 /** Escapes the bytes that a URL cannot hold. Go callers send a decoded path, and others an encoded one. */
 export function escapeEndpoint(endpoint: string): string {
-  return endpoint.replace(
-    /[^\x21-\x7e]|[#\\]|%(?![\da-f]{2})/gi,
-    (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`,
-  );
+  const pathEnd = endpoint.includes('?') ? endpoint.indexOf('?') : endpoint.length;
+  const given = endpoint.slice(0, pathEnd);
+  const path = given.replace(/[^\x21-\x7e]|["#<>\\^`{|}]|%(?![\da-f]{2})/gi, escapeByte);
+  const query = endpoint.slice(pathEnd).replace(/[^\x21-\x7e]|[#\\]|%(?![\da-f]{2})/gi, escapeByte);
+  // Go lets these stand only in a path that needs no other escape.
+  return (path === given ? path : path.replace(/[!'()*[\]]/g, escapeByte)) + query;
+}
+
+function escapeByte(byte: string): string {
+  return `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
 }

@@ -1,54 +1,60 @@
-import type { Buffer } from 'node:buffer';
-import type { ChannelModel, ConfirmChannel, ConsumeMessage, Message, Options } from 'amqplib';
+import { Buffer } from 'node:buffer';
+import type { ChannelModel, ConfirmChannel, ConsumeMessage, Options } from 'amqplib';
 import { waitUntil } from '../async/alarm.js';
 import { deferred, ignore } from '../async/promises.js';
+import { BusError } from '../errors.js';
 import { SERVER_WAIT_MS } from '../service/lifecycle.js';
+import { Gate } from './gate.js';
+import type { Settings } from './options.js';
 import type { Peers } from './peers.js';
+import { Publisher } from './publisher.js';
 
 const CONNECT_TIMEOUT_MS = 10_000;
-const HEARTBEAT_SECONDS = '10';
+const HEARTBEAT_SECONDS = 10;
 const PRECONDITION_FAILED = 406;
-const MAX_EXPIRATION_MS = 2 ** 31 - 1;
+/** Not empty: the broker would take an empty message before it blocks. */
+const PROBE = Buffer.of(0);
 
-/** How amqplib tells a negative confirmation from a channel that has closed. */
-const NACKED = 'message nacked';
-
-/** A queue refuses a message if it is full and set to `reject-publish`. */
-export type Receipt = 'queued' | 'no queue' | 'refused';
-
-export interface Envelope {
-  readonly headers: Record<string, unknown>;
-  readonly correlationId?: string;
-  /** How long the message may wait in its queue. */
-  readonly ttl?: number;
-}
-
-/** One connection to the broker with one channel. Whatever goes wrong with either ends both. */
+/** One connection to the broker, with one lasting channel. Whatever goes wrong with either ends both. */
 export class Session {
-  /** Set by `open`. */
+  /** Set by `open`, as is `publisher`. */
   channel!: ConfirmChannel;
+  publisher!: Publisher;
   /** Why the session is over, once it is. */
   lost: Error | undefined;
+  readonly gate: Gate;
   readonly #over = deferred();
   readonly #socket = new AbortController();
-  readonly #returned = new Set<unknown>();
   #connection: ChannelModel | undefined;
-  #published = 0;
+  #closed: Promise<void> | undefined;
+
+  /** @param probeQueue A queue of ours whose consumer ignores what it cannot decode. */
+  constructor(probeQueue: string) {
+    this.gate = new Gate(() => {
+      this.publisher.publish(probeQueue, PROBE, { headers: {} }).catch((error: Error) => this.end(error));
+    });
+  }
 
   get over(): Promise<void> {
     return this.#over.promise;
   }
 
-  async open(amqp: Peers['amqp'], url: URL): Promise<void> {
+  async open(amqp: Peers['amqp'], { url, report }: Settings): Promise<void> {
     const address = new URL(url);
-    if (!address.searchParams.has('heartbeat')) address.searchParams.set('heartbeat', HEARTBEAT_SECONDS);
+    if (!address.searchParams.has('heartbeat')) address.searchParams.set('heartbeat', `${HEARTBEAT_SECONDS}`);
     const socketOptions = { noDelay: true, timeout: CONNECT_TIMEOUT_MS, signal: this.#socket.signal };
     const connection = (this.#connection = await amqp.connect(address.href, socketOptions));
     const end = (error = new Error('the broker closed the connection')): void => void this.end(error);
     connection.on('error', end).on('close', end);
+    connection.on('unblocked', () => this.gate.unblock());
+    connection.on('blocked', (reason) => {
+      if (this.lost) return;
+      this.gate.block(reason);
+      report(new BusError('CLOSED', `RabbitMQ takes no messages for now: ${reason}`));
+    });
     this.channel = await connection.createConfirmChannel();
     this.channel.on('error', end);
-    this.channel.on('return', ({ properties }: Message) => this.#returned.add(properties.messageId));
+    this.publisher = new Publisher(connection, this.channel, () => this.gate.confirm());
   }
 
   /** Declares a queue as Go does. One that another implementation has declared otherwise is taken as it is. */
@@ -73,32 +79,15 @@ export class Session {
     return (await this.channel.consume(queue, onMessage, options)).consumerTag;
   }
 
-  /** Resolves once the broker has decided on the message. Rejects if the session ends first. */
-  publish(queue: string, content: Buffer, { ttl = Infinity, ...envelope }: Envelope): Promise<Receipt> {
-    const messageId = String(++this.#published);
-    const options: Options.Publish = {
-      ...envelope,
-      contentType: 'application/octet-stream',
-      persistent: true,
-      mandatory: true,
-      messageId,
-      expiration: ttl > MAX_EXPIRATION_MS ? undefined : Math.max(Math.ceil(ttl), 1),
-    };
-    return new Promise((resolve, reject) => {
-      // The broker returns a message before it confirms it.
-      this.channel.sendToQueue(queue, content, options, (error: Error | null) => {
-        if (!error) resolve(this.#returned.delete(messageId) ? 'no queue' : 'queued');
-        else if (error.message === NACKED) resolve('refused');
-        else reject(error);
-      });
-    });
+  /** Resolves once the connection has closed, and never rejects. The first reason stands. */
+  end(reason: Error): Promise<void> {
+    this.lost ??= reason;
+    this.gate.end();
+    this.#over.resolve();
+    return (this.#closed ??= this.#close());
   }
 
-  /** Never rejects. */
-  async end(reason: Error): Promise<void> {
-    if (this.lost) return;
-    this.lost = reason;
-    this.#over.resolve();
+  async #close(): Promise<void> {
     const close = async (): Promise<void> => {
       // The connection's own close would overtake the last acknowledgements.
       await this.channel?.close().catch(ignore);
@@ -107,4 +96,9 @@ export class Session {
     await waitUntil(performance.now() + SERVER_WAIT_MS, close());
     this.#socket.abort();
   }
+}
+
+/** For how long the broker may keep a connection that only we know to be dead. */
+export function lingerMs(url: URL): number {
+  return 4000 * (Number(url.searchParams.get('heartbeat')) || HEARTBEAT_SECONDS);
 }

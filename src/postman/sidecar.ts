@@ -36,7 +36,8 @@ export function createSidecarSite(caller: Caller, { maxBodyBytes, report }: Sett
       checkStatus(answer.status);
       const headers = endToEnd(answer.headers, method === 'HEAD' ? [] : ['content-length']);
       for (const [header, value] of headers) response.appendHeader(header, value);
-      reply(response.setHeader('Postman-Id', answer.id), answer.status, '', answer.body);
+      response.setHeader('Postman-Id', answer.id);
+      reply(response, answer.status, '', answer.body);
     },
 
     refuse(response, error) {
@@ -54,10 +55,6 @@ export function createSidecarSite(caller: Caller, { maxBodyBytes, report }: Sett
 }
 
 function replyWithError(response: ServerResponse, status: number, body: object): void {
-  reply(
-    response.setHeader('Server', 'Postman'),
-    status,
-    'application/json; charset=utf-8',
-    JSON.stringify(body),
-  );
+  response.setHeader('Server', 'Postman');
+  reply(response, status, 'application/json; charset=utf-8', JSON.stringify(body));
 }

@@ -1,13 +1,20 @@
 import { once } from 'node:events';
-import { describe, expect, test } from 'vitest';
+import { connect, createServer } from 'node:net';
+import { resolve } from 'node:path';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { Arrivals } from '../../src/postman/arrivals.js';
 import { createPostman } from '../../src/postman/index.js';
+import { escapeEndpoint } from '../../src/postman/protocol.js';
+import { startIbus } from '../support/cli.js';
+import { send } from '../support/http.js';
 import { codec, deadBackend, hasRabbitMq, openBackend, openPostman, openProbe } from '../support/postman.js';
 import { sharedBroker, skipTime, uniqueName } from '../support/postman.js';
 import { event, range } from '../support/streams.js';
 
 const V1 = { version: 1 };
 const FULL = { exclusive: true, maxLength: 0, overflow: 'reject-publish' };
+const TLS = { cert: resolve('test/fixtures/tls/cert.pem'), key: resolve('test/fixtures/tls/key.pem') };
+const MESSAGE_LIMIT = 100_000;
 const poll = (read) => expect.poll(read, { timeout: 20_000 });
 
 /** A backend that answers when the test takes a response from `held` and ends it. */
@@ -15,6 +22,34 @@ async function holdingBackend() {
   const held = [];
   return Object.assign(await openBackend((_request, response) => held.push(response)), { held });
 }
+
+/** A way to the broker whose `cut` only the client sees, as when a proxy or a NAT drops it. */
+async function oneSidedLink(broker) {
+  const [nears, fars] = [[], []];
+  const server = createServer((near) => {
+    const far = connect(new URL(broker.url).port, '127.0.0.1').on('error', () => {});
+    nears.push(near.on('error', () => {}).on('close', () => far.resume()));
+    fars.push(far);
+    near.pipe(far, { end: false }).pipe(near);
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void (server.close(), fars.forEach((far) => far.destroy())));
+  return { url: `amqp://127.0.0.1:${server.address().port}`, cut: () => nears.at(-1).destroy() };
+}
+
+test.each([
+  ['/a|b"<>^`{}', '/a%7Cb%22%3C%3E%5E%60%7B%7D'],
+  ["/a[0]!'()*$&+,;=:@~", "/a[0]!'()*$&+,;=:@~"],
+  ['/a b[0](1),2', '/a%20b%5B0%5D%281%29,2'],
+  ['/a%7Cb?x={1|2} 3', '/a%7Cb?x={1|2}%203'],
+])('the endpoint %s is escaped as Go does it', (endpoint, escaped) => {
+  expect(escapeEndpoint(endpoint)).toBe(escaped);
+});
+
+test('a message of countless tiny headers is refused before they fill the heap', () => {
+  const { damaged, headers } = codec.decodeRequest(Buffer.alloc(1 << 20, '2200', 'hex'));
+  expect([damaged, headers.length < 5000]).toEqual([true, true]);
+});
 
 test('the age of a message is bounded by the last sample that it was not part of', () => {
   const arrivals = new Arrivals(-1);
@@ -27,7 +62,7 @@ test('the age of a message is bounded by the last sample that it was not part of
 });
 
 describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
-  const broker = sharedBroker();
+  const broker = sharedBroker({ config: [`max_message_size = ${MESSAGE_LIMIT}`], tls: TLS });
 
   async function serving(forward, options = {}) {
     return { callee: await openPostman(broker, { forward, ...options }), probe: await openProbe(broker) };
@@ -192,6 +227,16 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
       expect(callee.errors).toMatchObject([{ message: expect.stringContaining('dropped request "stale"') }]);
     });
 
+    test('gets the Content-Length of a HEAD, for the path that it was given', async () => {
+      const backend = await openBackend((_request, response) =>
+        response.setHeader('Content-Length', 7).end(),
+      );
+      const { callee, probe } = await serving(backend.url);
+      probe.request(callee.queue, { method: 'HEAD', endpoint: '/a|b' });
+      expect((await probe.response()).headers).toContain('Content-Length: 7');
+      expect(backend.seen).toMatchObject([{ url: '/a%7Cb' }]);
+    });
+
     test('gets repeated headers as one', async () => {
       const backend = await openBackend((_request, response) => response.setHeader('Vary', ['A', 'B']).end());
       const { callee, probe } = await serving(backend.url);
@@ -266,6 +311,100 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
       expect((await callee.send(`/${callee.service}`)).text).toBe('hello');
     });
 
+    test("a message over the broker's size limit fails its own call, and no other", async () => {
+      const backend = await openBackend(({ url }, response) =>
+        response.end(Buffer.alloc(parseInt(url.slice(1)))),
+      );
+      const { send, service, errors, origins } = await openPostman(broker, { forward: backend.url });
+      const sizes = [5000, 3 * MESSAGE_LIMIT, 10, 2 * MESSAGE_LIMIT, 90_000, 4 * MESSAGE_LIMIT, 5000];
+      const answers = await Promise.all(sizes.map((size) => send(`/${service}/${size}?key=secret`)));
+      expect(answers.map(({ status }) => status)).toEqual([200, 502, 200, 502, 200, 502, 200]);
+      expect([answers[1].text, backend.seen.length]).toEqual([
+        expect.stringContaining('max_message_size'),
+        7,
+      ]);
+      expect(errors.map(({ code }) => code)).toEqual(Array(3).fill('TOO_LARGE'));
+      expect(origins).toContainEqual({
+        ...{ queue: `postman.req.${service}`, id: answers[1].headers['postman-id'] },
+        ...{ caller: service, method: 'GET', path: `/${sizes[1]}` },
+      });
+
+      const post = (size) => send(`/${service}/1`, { method: 'POST', body: Buffer.alloc(size) });
+      expect(await Promise.all([MESSAGE_LIMIT, 10].map(post))).toMatchObject([
+        { status: 413 },
+        { status: 200 },
+      ]);
+      expect(errors).toHaveLength(3);
+    });
+
+    test('after each cut that the broker has not seen, calls work and no request goes to the dead consumer', async () => {
+      const link = await oneSidedLink(broker);
+      const forward = (await openBackend()).url;
+      const { send, service, errors } = await openPostman(link, { forward, timeout: 10_000 });
+      for (const cuts of [1, 2]) {
+        link.cut();
+        await poll(() => errors.length).toBe(cuts);
+        for (const path of range(4)) expect((await send(`/${service}/${path}`)).text).toBe('hello');
+      }
+      expect(errors).toHaveLength(2);
+    });
+
+    test('an instance that has come back goes on to share requests evenly', async () => {
+      const link = await oneSidedLink(broker);
+      const url = `${link.url}?heartbeat=1`;
+      const { send, service, errors } = await openPostman({ url }, { forward: (await openBackend()).url });
+      const other = await openBackend();
+      await openPostman(broker, { service, forward: other.url });
+      link.cut();
+      await poll(() => errors.length).toBeGreaterThan(0);
+      await poll(() => send(`/${service}`).then(() => other.seen.length)).toBeGreaterThan(0);
+    });
+
+    test('during an alarm, calls are refused and never run, and an answer that gets too old for Go is dropped', async () => {
+      const backend = await holdingBackend();
+      const { callee, probe } = await serving(backend.url, { timeout: Infinity });
+      const caller = await openPostman(broker, { timeout: 60_000 });
+      probe.request(callee.queue, { id: 'late' });
+      await poll(() => backend.held.length).toBe(1);
+
+      await broker.setAlarm(true);
+      try {
+        const answers = await Promise.all(range(20).map(() => caller.send(`/${callee.service}/refused`)));
+        expect(answers).toMatchObject(
+          Array(20).fill({ status: 503, text: expect.stringMatching(/low on memory/) }),
+        );
+        expect(caller.errors).toMatchObject([
+          { message: expect.stringMatching(/takes no messages.*memory/) },
+        ]);
+        backend.held.pop().end();
+        await poll(() => callee.errors.length).toBeGreaterThan(0);
+        skipTime(15_000);
+      } finally {
+        await broker.setAlarm(false);
+      }
+      await poll(() => caller.send('/nobody').then(({ status }) => status)).toBe(400);
+      const answer = caller.send(`/${callee.service}/after`);
+      await poll(() => backend.held.length).toBe(1);
+      backend.held.pop().end();
+      expect([(await answer).status, backend.seen.map(({ url }) => url)]).toEqual([200, ['/', '/after']]);
+      await poll(() => callee.errors.at(-1).message).toContain('dropped request "late"');
+      expect(probe.inbox.all).toEqual([]);
+    }, 120_000);
+
+    test('amqps reaches a broker whose certificate is trusted, and no other', async () => {
+      await expect(createPostman({ url: broker.secureUrl, service: 'a' })).rejects.toMatchObject({
+        code: 'CLOSED',
+        message: expect.stringMatching(/self.signed certificate/),
+      });
+      const [service, forward] = [uniqueName(), (await openBackend()).url];
+      const flags = ['--amqp', broker.secureUrl, '--service', service, '--forward', forward, '--listen', '0'];
+      const ibus = startIbus(['postman', ...flags], { env: { NODE_EXTRA_CA_CERTS: TLS.cert } });
+      const [url] = await ibus.printed(/http:\S+(?=\n)/);
+      expect((await send(url, `/${service}`)).text).toBe('hello');
+      ibus.child.kill('SIGTERM');
+      expect(await ibus.exited).toMatchObject({ code: 0, stderr: '' });
+    });
+
     test('a wrong password is PERMISSION, and is not shown', async () => {
       const error = await createPostman({ url: broker.url.replace(':guest', ':hush'), service: 'a' }).catch(
         (e) => e,
@@ -278,6 +417,7 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
       const forward = (await openBackend()).url;
       const { service, send, errors } = await openPostman(broker, { forward, timeout: 100_000 });
       const leaving = await openPostman(broker, { forward });
+      const hoarding = await openPostman(broker, { timeout: 100_000 });
       let meanwhile;
       await broker.restart(async () => {
         await poll(() => errors[0]).toMatchObject({ code: 'CLOSED' });
@@ -285,6 +425,10 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
         await poll(() => leaving.errors.length).toBeGreaterThan(0);
         await leaving.close();
         meanwhile = send(`/${service}`);
+        const large = { method: 'POST', body: Buffer.alloc(8 << 20) };
+        const first = await Promise.race(range(6).map(() => hoarding.send('/a', large).catch(() => {})));
+        expect(first).toMatchObject({ status: 503, text: expect.stringContaining('too many calls') });
+        await hoarding.close({ graceMs: 0 });
       });
       expect((await meanwhile).text).toBe('hello');
     }, 120_000);

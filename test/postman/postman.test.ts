@@ -1,3 +1,4 @@
+import { AsyncLocalStorage } from 'node:async_hooks';
 import { once } from 'node:events';
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, realpathSync, rmSync, symlinkSync } from 'node:fs';
 import { createServer as createSecureServer } from 'node:https';
@@ -6,7 +7,7 @@ import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { StatusError } from '../../src/index.js';
 import { createPostman } from '../../src/postman/index.js';
-import { runIbus, startIbus, startProcess } from '../support/cli.js';
+import { callIbus, runIbus, startIbus, startProcess } from '../support/cli.js';
 import { openPair, sharedServer } from '../support/harness.js';
 import { send } from '../support/http.js';
 import { codec, hasRabbitMq, openBackend, openPostman, openProbe } from '../support/postman.js';
@@ -111,6 +112,7 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
         send('/%FF'),
       ]);
       expect(answers.map(({ status }) => status)).toEqual([405, 400, 413, 400]);
+      expect(answers[0].headers.allow).toBe('GET, POST, PUT, PATCH, DELETE');
     });
 
     test("gives a stream as the gateway's JSON, with the status of its failure", async () => {
@@ -178,6 +180,23 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
         .toMatchObject([{ message: expect.stringMatching(/dropped a request.*(409|clash)/) }]);
     });
 
+    test('starts each request in an async context of its own', async () => {
+      const [user, seen] = [new AsyncLocalStorage(), []];
+      const logIn = ({ resource }) => (seen.push(user.getStore()), user.enterWith(resource), 0);
+      const { send } = await user.run('creator', () => expose(echo, {}, logIn));
+      await Promise.all([send('/alice'), send('/bob')]);
+      await send('/carol');
+      expect(seen).toEqual([undefined, undefined, undefined]);
+    });
+
+    test('goes on serving other workspaces while one partition is unserved', async () => {
+      const { send, service, host } = await expose(echo);
+      await service.stop();
+      await host.serve({ queue: 'q', handler: echo, parts: 2, currentPart: 1 });
+      expect((await send('/', { headers: { 'Ibus-Wsid': 3 } })).status).toBe(503);
+      expect((await send('/', { headers: { 'Ibus-Wsid': 1 } })).status).toBe(201);
+    });
+
     test('counts as down while nobody serves it', async () => {
       const { send, service } = await expose(echo);
       await service.stop();
@@ -227,7 +246,9 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
   describe('ibus postman', () => {
     async function startSidecar(service, flags, env?) {
       const common = ['--amqp', broker.url, '--service', service, '--listen', '0'];
-      const ibus = startIbus(['postman', ...common, ...flags], { env });
+      const ibus = (flags.includes('--queue') ? callIbus : startIbus)(['postman', ...common, ...flags], {
+        env,
+      });
       const [url] = await ibus.printed(/http:\/\/127\.0\.0\.1:\d+(?=\n)/);
       return { ...ibus, send: (path, request?) => send(url, `/${service}${path}`, request) };
     }

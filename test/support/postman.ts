@@ -16,9 +16,9 @@ export const hasRabbitMq = () =>
   canTestWith('RabbitMQ', findRabbitMq(), 'install rabbitmq-server or set RABBITMQ_SERVER_BIN');
 
 /** A broker for all the tests of a `describe` block. Its fields are set once they run. */
-export function sharedBroker() {
+export function sharedBroker(options?) {
   const broker = {} as Awaited<ReturnType<typeof startRabbitMq>>;
-  beforeAll(async () => void Object.assign(broker, await startRabbitMq()));
+  beforeAll(async () => void Object.assign(broker, await startRabbitMq(options)));
   afterAll(() => broker.stop?.());
   return broker;
 }
@@ -27,18 +27,25 @@ export const uniqueName = () => `s-${randomUUID()}`;
 
 /** A bridge for the current test. `send` goes to its HTTP side; `errors` collects what went to `onError`. */
 export async function openPostman(broker, options = {}) {
-  const errors = [];
+  const [errors, origins] = [[], []];
   const settings = {
     url: broker.url,
     service: uniqueName(),
-    onError: (error) => errors.push(error),
+    onError: (error, origin) => void (errors.push(error), origins.push(origin)),
     ...options,
   };
   const postman = await createPostman(settings);
   onTestFinished(() => postman.close({ graceMs: 0 }));
   const { url } = await listen(postman.listener);
   const { service } = settings;
-  return { ...postman, errors, service, queue: `postman.req.${service}`, send: send.bind(null, url) };
+  return {
+    ...postman,
+    errors,
+    origins,
+    service,
+    queue: `postman.req.${service}`,
+    send: send.bind(null, url),
+  };
 }
 
 /** An HTTP backend that keeps its requests in `seen`. */

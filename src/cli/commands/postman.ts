@@ -1,8 +1,8 @@
 import type { Bus } from '../../bus/bus.js';
-import { invalid, show, StatusError } from '../../errors.js';
+import { invalid, messageOf, show, StatusError } from '../../errors.js';
 import { startServer } from '../../http/server.js';
 import { wsidFromHeader } from '../../postman/expose.js';
-import { resolvePostmanOptions, type PostmanOptions } from '../../postman/options.js';
+import { describeOrigin, resolvePostmanOptions, type PostmanOptions } from '../../postman/options.js';
 import { createPostman } from '../../postman/postman.js';
 import { defineCommand, type Invocation } from '../command.js';
 import { CONNECTION_FLAGS, withBusOn, withConnection } from '../connection.js';
@@ -79,7 +79,7 @@ function readOptions({ flags, out }: Bridging): PostmanOptions {
     timeout: optionalTimeout(flags.timeout, '--timeout'),
     prefetch: prefetch === undefined ? undefined : parseInteger(prefetch, '--prefetch', 1, 0xffff),
     maxBodyBytes: maxBody === undefined ? undefined : parseInteger(maxBody, '--max-body', 1),
-    onError: (error) => out.warn(error),
+    onError: (error, origin) => out.warn(origin ? `${messageOf(error)} (${describeOrigin(origin)})` : error),
   };
   // Finds a bad flag before anything is dialled.
   resolvePostmanOptions(options);
