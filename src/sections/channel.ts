@@ -1,6 +1,10 @@
+import type { AsyncResource } from 'node:async_hooks';
 import { Observable, type Subscriber } from 'rxjs';
-import { BusError } from '../errors.js';
 import { Fifo } from '../async/fifo.js';
+import { READY } from '../async/promises.js';
+import { giveWay, timeIsLongUp, timeIsUp } from '../async/scheduler.js';
+import { currentScope } from '../async/scope.js';
+import { BusError } from '../errors.js';
 import type { Stream } from './section.js';
 
 /** Adds up what several channels hold unread. */
@@ -17,8 +21,14 @@ export interface ChannelHooks<T> {
   wanted?(): void;
   /** An item is about to reach the consumer. */
   taken?(item: T): void;
+  /** The channel is not `lagging`, or no longer. */
+  caughtUp?(): void;
   /** The consumer is through: it has had the end, or it left `early`. Called at most once. */
   finished?(early: boolean): void;
+  /** While true, nothing is delivered. Call `flow` when that may have changed. */
+  blocked?(): boolean;
+  /** While true, the consumer does not give way: for a producer that cannot be paused. */
+  urgent?(): boolean;
 }
 
 interface Waiter<T> {
@@ -27,10 +37,22 @@ interface Waiter<T> {
 }
 
 const DONE = Object.freeze({ done: true, value: undefined });
+const SECOND_CONSUMER =
+  'a stream has one consumer; to have several, pipe it through shareReplay(), since share() gives only the first what has already arrived';
+
+/** Loops run after the step that woke them, where the clock cannot stop them, so one step wakes few. */
+const MAX_WOKEN_LOOPS = 16;
+let wokenLoops = 0;
+
+function enoughWoken(): boolean {
+  if (wokenLoops++ === 0) void READY.then(() => (wokenLoops = 0));
+  return wokenLoops > MAX_WOKEN_LOOPS || timeIsUp();
+}
 
 /**
  * The buffer behind a `Stream`: one producer, one consumer that subscribes or pulls. An error
  * comes after the items before it. The channel has no limit; its producer watches `bytes`.
+ * Items wait here, too, while their consumer gives way to the rest of the process.
  */
 export class Channel<T> {
   readonly stream: Stream<T>;
@@ -40,10 +62,12 @@ export class Channel<T> {
   readonly #hooks: ChannelHooks<T>;
   readonly #items = new Fifo<T>();
   #consumer: 'none' | 'reading' | 'finished' = 'none';
-  /** Set once the subscriber has caught up with the buffer. */
-  #subscriber: Subscriber<T> | undefined;
+  /** With the async context that it subscribed in. */
+  #subscription: { subscriber: Subscriber<T>; scope: AsyncResource } | undefined;
   #waiters: Fifo<Waiter<T>> | undefined;
   #meter: Meter | undefined;
+  #flowing = false;
+  #givingWay = false;
   #ended = false;
   #error: Error | undefined;
 
@@ -63,9 +87,22 @@ export class Channel<T> {
     return this.#meter !== undefined;
   }
 
-  /** Whether the consumer would take an item right now. */
+  /** Whether the consumer has had everything so far, and wants more. */
   get waiting(): boolean {
-    return this.#subscriber !== undefined || (this.#waiters?.length ?? 0) > 0;
+    return this.#wants && this.#items.length === 0;
+  }
+
+  /** Whether a subscriber has yet to get something that is here. */
+  get lagging(): boolean {
+    return this.#subscription !== undefined && this.#offers;
+  }
+
+  get #wants(): boolean {
+    return this.#subscription !== undefined || (this.#waiters?.length ?? 0) > 0;
+  }
+
+  get #offers(): boolean {
+    return this.#items.length > 0 || this.#ended;
   }
 
   /** Counts the unread items on this meter from now on, or on none. */
@@ -82,29 +119,20 @@ export class Channel<T> {
 
   push(item: T): void {
     if (this.#ended) return;
-    const subscriber = this.#subscriber;
-    if (subscriber !== undefined) {
+    if (this.waiting && !this.#flowing && this.#mayDeliver(this.#subscription ? timeIsUp : enoughWoken)) {
       this.#hooks.taken?.(item);
-      subscriber.next(item);
-      if (this.#subscriber !== undefined) this.#hooks.wanted?.();
-      return;
-    }
-    const waiter = this.#waiters?.shift();
-    if (waiter !== undefined) {
-      this.#hooks.taken?.(item);
-      waiter.resolve({ done: false, value: item });
-      if (this.waiting) this.#hooks.wanted?.();
-      return;
+      return this.#deliver(item);
     }
     this.#items.push(item);
     this.#count(this.#costOf(item));
+    if (this.#wants) this.flow();
   }
 
   end(error?: Error): void {
     if (this.#ended) return;
     this.#ended = true;
     this.#error = error;
-    if (this.waiting) this.#deliverEnd();
+    if (this.#wants) this.flow(this.#subscription ? timeIsUp : enoughWoken);
   }
 
   /** Frees the unread items, so that the consumer gets the error at once. */
@@ -113,16 +141,40 @@ export class Channel<T> {
     this.end(error);
   }
 
+  /** Delivers what the consumer wants until it has to give way, and the rest later. */
+  flow(mustGiveWay = timeIsUp): void {
+    if (this.#flowing) return;
+    this.#flowing = true;
+    try {
+      while (this.#wants && this.#offers && this.#mayDeliver(mustGiveWay)) {
+        if (this.#items.length > 0) this.#deliver(this.#take());
+        else this.#deliverEnd();
+      }
+    } finally {
+      this.#flowing = false;
+      if (!this.lagging) this.#hooks.caughtUp?.();
+    }
+  }
+
+  #mayDeliver(mustGiveWay: () => boolean): boolean {
+    if (this.#hooks.blocked?.()) return false;
+    if (!(this.#givingWay || mustGiveWay()) || this.#hooks.urgent?.()) return true;
+    if (!this.#givingWay) giveWay(() => this.#goOn());
+    this.#givingWay = true;
+    return false;
+  }
+
+  #goOn(): void {
+    this.#givingWay = false;
+    this.flow();
+  }
+
   #subscribe(subscriber: Subscriber<T>): void {
     this.#claim();
+    this.#subscription = { subscriber, scope: currentScope() };
     subscriber.add(() => this.#finish(true));
-    while (this.#items.length > 0) {
-      subscriber.next(this.#take());
-      if (this.#consumer === 'reading') this.#hooks.wanted?.();
-    }
-    if (this.#consumer !== 'reading') return;
-    this.#subscriber = subscriber;
-    if (this.#ended) this.#deliverEnd();
+    // What has already arrived comes within `subscribe`, unless that takes really long.
+    this.flow(timeIsLongUp);
   }
 
   #iterate(): AsyncIterableIterator<T> {
@@ -141,20 +193,16 @@ export class Channel<T> {
   #next(): Promise<IteratorResult<T, undefined>> {
     if (this.#consumer === 'finished') return Promise.resolve(DONE);
     this.#hooks.wanted?.();
-    if (this.#items.length > 0) return Promise.resolve({ done: false, value: this.#take() });
+    if (this.#items.length > 0 && !this.#wants && this.#mayDeliver(timeIsUp))
+      return Promise.resolve({ done: false, value: this.#take() });
     return new Promise((resolve, reject) => {
       (this.#waiters ??= new Fifo()).push({ resolve, reject });
-      if (this.#ended) this.#deliverEnd();
+      this.flow();
     });
   }
 
   #claim(): void {
-    if (this.claimed) {
-      throw new BusError(
-        'ALREADY_CONSUMED',
-        'a stream has one consumer; pipe it through share() to have several',
-      );
-    }
+    if (this.claimed) throw new BusError('ALREADY_CONSUMED', SECOND_CONSUMER);
     this.#consumer = 'reading';
     this.#hooks.claimed?.();
   }
@@ -166,20 +214,28 @@ export class Channel<T> {
     return item;
   }
 
+  #deliver(item: T): void {
+    const subscription = this.#subscription;
+    if (subscription) subscription.scope.runInAsyncScope(emit, undefined, subscription.subscriber, item);
+    else this.#waiters?.shift()?.resolve({ done: false, value: item });
+    if (this.#wants) this.#hooks.wanted?.();
+  }
+
   #deliverEnd(): void {
-    const subscriber = this.#subscriber;
+    const subscription = this.#subscription;
     const error = this.#error;
     if (error) this.#waiters?.shift()?.reject(error);
     this.#finish(false);
-    if (error) subscriber?.error(error);
-    else subscriber?.complete();
+    subscription?.scope.runInAsyncScope(() =>
+      error ? subscription.subscriber.error(error) : subscription.subscriber.complete(),
+    );
   }
 
   #finish(early: boolean): void {
     if (this.#consumer === 'finished') return;
     this.#consumer = 'finished';
     this.#ended = true;
-    this.#subscriber = undefined;
+    this.#subscription = undefined;
     while (this.#waiters?.length) this.#waiters.shift()?.resolve(DONE);
     this.#hooks.finished?.(early);
     this.#clear();
@@ -198,4 +254,8 @@ export class Channel<T> {
     meter.bytes += change;
     if (change < 0) meter.fell();
   }
+}
+
+function emit<T>(subscriber: Subscriber<T>, item: T): void {
+  subscriber.next(item);
 }

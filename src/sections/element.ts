@@ -1,18 +1,25 @@
 import type { Buffer } from 'node:buffer';
-import { parseJson, view } from '../codec/bytes.js';
+import { jsonOf, NO_BYTES, textOf, view } from '../codec/bytes.js';
 import { RECORD_COST } from '../codec/frame.js';
 import type { Element, Section } from './section.js';
 
-/** An element as a range of a received message. */
+/**
+ * An element as a range of a received message. All that `Element` lists is a field, so that it
+ * survives spreading; a copy has no range, and reads its `data` instead.
+ */
 export class ReceivedElement implements Element {
-  readonly section: Section;
+  /** Set before any reader sees the element. */
+  section!: Section;
   readonly name: string;
-  readonly #buffer: Buffer;
-  readonly #start: number;
-  readonly #end: number;
+  /** A view outweighs the rest of the element, so it is made by `handOut`. */
+  data: Uint8Array = NO_BYTES;
+  readonly text = ReceivedElement.#text;
+  readonly json = ReceivedElement.#json;
+  #buffer: Buffer;
+  #start: number;
+  #end: number;
 
-  constructor(section: Section, name: string, buffer: Buffer, start: number, end: number) {
-    this.section = section;
+  constructor(name: string, buffer: Buffer, start: number, end: number) {
     this.name = name;
     this.#buffer = buffer;
     this.#start = start;
@@ -24,15 +31,39 @@ export class ReceivedElement implements Element {
     return element.#end - element.#start + element.name.length + RECORD_COST;
   }
 
-  get data(): Uint8Array {
-    return view(this.#buffer, this.#start, this.#end);
+  /** Readies an element for its reader. */
+  static handOut(this: void, element: ReceivedElement): void {
+    if (element.unread) element.data = view(element.#buffer, element.#start, element.#end);
   }
 
-  text(): string {
-    return this.#buffer.toString(undefined, this.#start, this.#end);
+  static #text(this: Element): string {
+    return #buffer in this ? this.#buffer.toString(undefined, this.#start, this.#end) : textOf(this.data);
   }
 
-  json<T>(): T {
-    return parseJson(this.text(), 'the element') as T;
+  static #json<T>(this: Element): T {
+    const what = 'the element';
+    return (
+      #buffer in this ? jsonOf(this.#buffer, what, this.#start, this.#end) : jsonOf(this.data, what)
+    ) as T;
+  }
+
+  get unread(): boolean {
+    return this.data === NO_BYTES;
+  }
+
+  get size(): number {
+    return this.#end - this.#start;
+  }
+
+  /** Copies the data of an unread element to `buffer`, and lets go of its message. */
+  moveTo(buffer: Buffer, start: number): void {
+    this.#end = start + this.#buffer.copy(buffer, start, this.#start, this.#end);
+    this.#start = start;
+    this.#buffer = buffer;
+  }
+
+  /** Within another value, an element stands for its JSON. */
+  toJSON(): unknown {
+    return this.json();
   }
 }

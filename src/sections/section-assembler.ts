@@ -1,10 +1,13 @@
 import type { Buffer } from 'node:buffer';
+import { Fifo } from '../async/fifo.js';
+import { nextTurn } from '../async/turns.js';
 import { asBuffer } from '../codec/bytes.js';
-import type { SectionPacket } from '../codec/packet.js';
+import type { SectionHeader, SectionKind, SectionPacket } from '../codec/packet.js';
 import { BusError, malformed } from '../errors.js';
 import { Channel, type Meter } from './channel.js';
+import { Compactor } from './compactor.js';
 import { ReceivedElement } from './element.js';
-import { Fifo } from '../async/fifo.js';
+import { SECTION_COST, SectionBacklog, sectionCost } from './section-backlog.js';
 import type { Section, Stream } from './section.js';
 
 export interface AssemblerOptions {
@@ -19,12 +22,8 @@ export interface AssemblerOptions {
 
 type Elements = Channel<ReceivedElement>;
 
-/** Roughly what the objects of one section weigh. */
-const SECTION_COST = 512;
-
-function sectionCost({ type, path }: Section): number {
-  return path.reduce((cost, part) => cost + part.length + 16, SECTION_COST + type.length);
-}
+/** Sections beyond this many wait in the backlog. */
+const MAX_QUEUED_SECTIONS = 16;
 
 /**
  * Turns section and element packets into a stream of sections, and decides which unread data is
@@ -39,18 +38,32 @@ export class SectionAssembler {
   readonly #queued = new Fifo<Elements>();
   /** The elements of the section it got last. */
   #given: Elements | undefined;
+  /** The last section to have left the backlog, while more of it may come. */
   #open: { section: Section; elements: Elements } | undefined;
+  #backlog: SectionBacklog | undefined;
+  readonly #compactor = new Compactor();
+  /** Of the section, and the record, that arrived last. */
+  #lastKind: SectionKind | undefined;
+  #lastSize = 0;
   #sectionReaders = 0;
   #left = false;
   #ended = false;
+  #error: BusError | undefined;
+  readonly #flowSections = (): void => this.#sections.flow();
+  /** Where the handler cannot be paused, a reader that does not give way at least holds up the socket. */
+  readonly #urgent = (): boolean =>
+    !this.#options.flowControlled && (this.#held.bytes + this.#lastSize) * 2 > this.#options.maxBufferedBytes;
 
   constructor(options: AssemblerOptions) {
     this.#options = options;
     this.#held = { bytes: 0, fell: options.onRelease };
-    this.#sections = new Channel(sectionCost, {
-      taken: () => (this.#given = this.#queued.shift()),
+    this.#sections = new Channel<Section>(sectionCost, {
+      taken: (section) => this.#give(section),
       wanted: () => this.#passOverGiven(),
       finished: (early) => early && this.#consumerLeft(),
+      // A subscriber gets all of one section before the next, or the end, is announced.
+      blocked: () => this.#given?.lagging === true,
+      urgent: this.#urgent,
     });
     this.#sections.meterOn(this.#held);
   }
@@ -64,48 +77,98 @@ export class SectionAssembler {
   }
 
   get inMap(): boolean {
-    return this.#open?.section.kind === 'map';
+    return this.#lastKind === 'map';
   }
 
   /** Throws `SLOW_CONSUMER`. */
-  section({ kind, type, path, name, data }: SectionPacket): void {
-    if (!this.#options.flowControlled) this.#checkHeld(SECTION_COST + data.length);
-    this.#open?.elements.end();
-    this.#open = undefined;
+  section(packet: SectionPacket): void {
+    const { kind, name, data } = packet;
+    if (!this.#options.flowControlled) {
+      this.#makeRoom(SECTION_COST + data.length);
+      this.#checkHeld(SECTION_COST + data.length);
+    }
+    this.#lastKind = kind;
+    this.#closeOpen();
     if (this.#ended) return;
     if (this.#left) return this.#options.onAbandon();
 
-    const elements: Elements = new Channel(ReceivedElement.cost, {
-      claimed: () => this.#readerCame(elements),
-      finished: () => this.#readerWent(),
-    });
-    const fields: Record<string, unknown> = { kind, type, path, elements: elements.stream };
-    const section = fields as Section;
-    const first = new ReceivedElement(section, name, asBuffer(data), 0, data.length);
-    elements.meterOn(this.#held);
-    elements.push(first);
-    if (kind === 'object') {
-      fields.value = first;
-      elements.end();
-    } else {
-      this.#open = { section, elements };
-    }
-    this.#queued.push(elements);
-    this.#sections.push(section);
+    const buffer = asBuffer(data);
+    const first = new ReceivedElement(name, buffer, 0, data.length);
+    if (this.#queued.length < MAX_QUEUED_SECTIONS) this.#queue(packet, first);
+    else (this.#backlog ??= new SectionBacklog(this.#held)).addSection(packet, first);
+    if (first.unread) this.#compactor.watch(first, buffer);
   }
 
   /** Throws `MALFORMED` or `SLOW_CONSUMER`. */
   element(name: string, buffer: Buffer, start: number, end: number): void {
-    if (this.#open === undefined) throw malformed('an element came outside any array or map section');
-    const { section, elements } = this.#open;
-    if (elements.bytes > 0) this.#checkRoom(elements, end - start);
-    elements.push(new ReceivedElement(section, name, buffer, start, end));
+    if (this.#lastKind === undefined || this.#lastKind === 'object')
+      throw malformed('an element came outside any array or map section');
+    const { flowControlled } = this.#options;
+    if (!flowControlled) this.#makeRoom(end - start);
+    const element = new ReceivedElement(name, buffer, start, end);
+    if (this.#open) {
+      const { section, elements } = this.#open;
+      if (elements.bytes > 0) this.#checkRoom(elements, end - start);
+      element.section = section;
+      elements.push(element);
+      if (elements.bytes === 0) return;
+    } else {
+      if (!flowControlled) this.#checkHeld(end - start);
+      this.#backlog?.addElement(element);
+    }
+    this.#compactor.watch(element, buffer);
   }
 
   end(error?: BusError): void {
+    if (!this.#ended) this.#error = error;
     this.#ended = true;
-    this.#open?.elements.end(error);
-    this.#sections.end(error);
+    if (this.#backlog) return;
+    this.#open?.elements.end(this.#error);
+    this.#sections.end(this.#error);
+  }
+
+  #queue({ kind, type, path }: SectionHeader, first: ReceivedElement): void {
+    const elements: Elements = new Channel(ReceivedElement.cost, {
+      claimed: () => this.#readerCame(elements),
+      taken: ReceivedElement.handOut,
+      caughtUp: this.#flowSections,
+      finished: () => this.#readerWent(),
+      urgent: this.#urgent,
+    });
+    const fields: Record<string, unknown> = { kind, type, path, elements: elements.stream };
+    const section = fields as Section;
+    elements.meterOn(this.#held);
+    for (let next: ReceivedElement | undefined = first; next; next = this.#backlog?.takeElement()) {
+      next.section = section;
+      elements.push(next);
+    }
+    if (this.#backlog?.isEmpty) this.#backlog = undefined;
+    if (kind === 'object') fields.value = first;
+    if (kind === 'object' || this.#backlog) elements.end();
+    else this.#open = { section, elements };
+    this.#queued.push(elements);
+    this.#sections.push(section);
+  }
+
+  #closeOpen(): void {
+    this.#open?.elements.end();
+    this.#open = undefined;
+  }
+
+  #give(section: Section): void {
+    this.#given = this.#queued.shift();
+    if (section.value) ReceivedElement.handOut(section.value as ReceivedElement);
+    if (this.#backlog === undefined) return;
+    this.#queue(this.#backlog.takeSection(), this.#backlog.takeElement()!);
+    if (this.#ended) this.end();
+  }
+
+  /** Before a record that nothing could hold back: readers that were giving way may have to go on. */
+  #makeRoom(size: number): void {
+    this.#lastSize = size;
+    if (!this.#urgent()) return;
+    this.#given?.flow();
+    this.#sections.flow();
   }
 
   #checkRoom(elements: Elements, size: number): void {
@@ -142,6 +205,7 @@ export class SectionAssembler {
 
   #consumerLeft(): void {
     this.#left = true;
+    this.#backlog = undefined;
     if (this.#ended) return;
     // Every section that the consumer got is complete, so the rest of the answer is of no use.
     if (this.#open === undefined || this.#queued.length > 0) this.#options.onAbandon();
@@ -151,6 +215,6 @@ export class SectionAssembler {
   #abandonIfUnread(): void {
     const unread = (): boolean => this.#left && !this.#ended && this.#sectionReaders === 0;
     // One turn's grace, for the reader that follows `await firstValueFrom(sections)`.
-    if (unread()) setImmediate(() => unread() && this.#options.onAbandon());
+    if (unread()) nextTurn(() => unread() && this.#options.onAbandon());
   }
 }

@@ -2,8 +2,8 @@ import type { Observable } from 'rxjs';
 
 /**
  * An RxJS observable that is also an async iterable. It has one consumer, loses nothing if that
- * consumer comes late, and either delivers everything or errors. `for await` pulls, so a slow loop
- * slows the handler; a subscriber gets values as fast as they arrive.
+ * consumer comes late, and either delivers everything or errors. A slow loop, or a subscriber
+ * whose own steps are slow, slows the handler. A subscriber runs in the async context that subscribed.
  */
 export type Stream<T> = Observable<T> & AsyncIterable<T>;
 
@@ -16,7 +16,7 @@ export interface Element {
   readonly data: Uint8Array;
   /** The data as UTF-8 text. */
   text(): string;
-  /** The data parsed as JSON, or a `MALFORMED` error. */
+  /** The data parsed as JSON, or a `MALFORMED` error, also if it is not UTF-8. */
   json<T = unknown>(): T;
 }
 
