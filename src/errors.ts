@@ -63,7 +63,7 @@ export class StatusError extends Error {
 }
 
 /** Makes `instanceof` hold for errors from a second installed copy of this package. */
-function brand(type: { prototype: object }, key: string): void {
+export function brand(type: { prototype: object }, key: string): void {
   const mark = Symbol.for(key);
   Object.defineProperty(type.prototype, mark, { value: true });
   Object.defineProperty(type, Symbol.hasInstance, {

@@ -1,0 +1,41 @@
+import { BusError } from '../../errors.js';
+import { fromStatus, invalidOutput, markDeclared, RpcError } from '../rpc-error.js';
+import { validatorOf, type Verdict } from '../schema.js';
+import type { TransportCall } from './transport.js';
+
+/** What a client does with the values it receives. A relay passes them on as they came. */
+export type Handling = 'validate' | 'parse' | 'relay';
+
+/** The value, or `INVALID_OUTPUT`. */
+export function accept(verdict: Verdict, what: string): unknown {
+  if (verdict.issues) throw invalidOutput(verdict.issues, what);
+  return verdict.value;
+}
+
+/** What a call's failure is to the application. A declared error has its data validated here. */
+export async function receivedError(
+  thrown: unknown,
+  call: TransportCall,
+  handling: Handling,
+): Promise<unknown> {
+  // A stream that closed with only a text, as Go's do, is a refusal like any other.
+  const isRemote = thrown instanceof BusError && thrown.code === 'REMOTE';
+  const error = isRemote ? fromStatus(thrown.status ?? 500, thrown.message) : thrown;
+  if (!(error instanceof RpcError)) return error;
+  return Object.assign(await declared(error as RpcError, call, handling), { method: call.name });
+}
+
+async function declared(error: RpcError, { method }: TransportCall, handling: Handling): Promise<RpcError> {
+  const declaration = method.errors[error.code];
+  if (declaration?.status !== error.status) return error;
+  const validator = validatorOf(declaration.data);
+  if (handling === 'relay' || validator === undefined) {
+    const lacksData = declaration.data !== undefined && error.data === undefined;
+    return lacksData ? error : markDeclared(error, method);
+  }
+  // Even with `validate: false`, since the type of a declared error does not depend on the client.
+  const verdict = await validator.validate(error.data);
+  if (!verdict.issues) return markDeclared(Object.assign(error, { data: verdict.value }), method);
+  const isUndeclared = error.data === undefined || handling === 'parse';
+  return isUndeclared ? error : invalidOutput(verdict.issues, `data of ${error.code}`);
+}

@@ -1,0 +1,60 @@
+import type { Bus } from '../../bus/bus.js';
+import type { Result } from '../../bus/result.js';
+import { invalid, show } from '../../errors.js';
+import type { Section, Stream } from '../../sections/section.js';
+import { invalidOutput, resumeFailed, type RpcError } from '../rpc-error.js';
+import { CURSOR_PARAMETER, ERROR_SECTION, readError, RESUMABLE_PARAMETER, RESUMED } from '../wire.js';
+import type { Reply, Run, Transport, TransportCall } from './transport.js';
+
+export function checkBus(bus: Bus): void {
+  if (typeof bus?.sendRequest2 !== 'function')
+    throw invalid(`the first argument must be a bus, from await createBus(…), not ${show(bus)}`);
+}
+
+export function busTransport(bus: Bus, queueId: string): Transport {
+  checkBus(bus);
+  return (call) => {
+    const { name: resource, wsid, headers: header, body, timeout, idleTimeout, signal } = call;
+    return bus
+      .sendRequest2(
+        { queueId, wsid, method: 'POST', resource, header, query: queryOf(call), body },
+        { timeout, idleTimeout, signal },
+      )
+      .then((result) => replyOf(call, result));
+  };
+}
+
+function queryOf({ cursor, resumable }: TransportCall): Record<string, string> | undefined {
+  if (cursor === undefined && !resumable) return undefined;
+  return {
+    ...(cursor !== undefined && { [CURSOR_PARAMETER]: JSON.stringify(cursor) }),
+    ...(resumable && { [RESUMABLE_PARAMETER]: 'true' }),
+  };
+}
+
+function replyOf({ method, cursor }: TransportCall, result: Result): Reply {
+  const { response, sections } = result;
+  if (sections) {
+    if (method.kind === 'stream') return { runs: runsOf(sections, cursor !== undefined) };
+    void sections[Symbol.asyncIterator]().return?.();
+    throw invalidOutput([{ message: 'the service answered a unary method with a stream' }]);
+  }
+  const { statusCode } = response;
+  if (statusCode < 200 || statusCode > 299) throw readError(statusCode, response.text());
+  if (method.kind === 'unary') return { value: response.data.length > 0 ? response : undefined };
+  throw invalidOutput([{ message: 'the service answered a stream method with a single response' }]);
+}
+
+async function* runsOf(sections: Stream<Section>, resumed: boolean): AsyncGenerator<Run> {
+  let refusal: RpcError | undefined;
+  try {
+    for await (const { type, path, value, elements } of sections) {
+      if (type === ERROR_SECTION && value) refusal = readError(500, value.text());
+      else if (resumed && path[0] !== RESUMED) throw resumeFailed();
+      else yield { section: type, items: elements };
+    }
+  } catch (error) {
+    throw refusal ?? error;
+  }
+  if (refusal) throw refusal;
+}

@@ -1,0 +1,33 @@
+import type { Bus } from '../../bus/bus.js';
+import type { Stream } from '../../sections/section.js';
+import type { Contract } from '../contract.js';
+import { unknownMethod } from '../rpc-error.js';
+import { busTransport } from './bus-transport.js';
+import { Caller } from './caller.js';
+import type { MethodOptions } from './client-types.js';
+import { coldStream } from './cold-stream.js';
+import type { RelayedItem } from './reading.js';
+import type { RawValue } from './transport.js';
+
+/** Calls a contract by name for somebody else, who gets values and error data as the service sent them. */
+export interface Relay {
+  unary(name: string, input: unknown, options?: MethodOptions): Promise<RawValue | undefined>;
+  /** It resumes like a client's stream, and tells each item's cursor. */
+  stream(name: string, input: unknown, options?: MethodOptions): Stream<RelayedItem>;
+}
+
+export function createRelay(bus: Bus, contract: Contract): Relay {
+  const caller = new Caller(busTransport(bus, contract.queue), contract, {}, 'relay');
+  return {
+    unary(name, input, options) {
+      const method = contract.methods[name];
+      if (method?.kind !== 'unary') return Promise.reject(unknownMethod(name));
+      return caller.unary(name, method, input, options) as Promise<RawValue | undefined>;
+    },
+    stream(name, input, options) {
+      const method = contract.methods[name];
+      if (method?.kind !== 'stream') return coldStream(() => Promise.reject(unknownMethod(name)));
+      return caller.stream(name, method, input, options);
+    },
+  };
+}

@@ -1,0 +1,57 @@
+import { declareMethods } from '../bus/telemetry.js';
+import { checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
+import type { ContractMethod } from './method.js';
+import { checkName, tableOf } from './names.js';
+
+export type MethodTable = Readonly<Record<string, ContractMethod>>;
+
+/** The methods of one queue, which services implement and clients call. */
+export interface Contract<Methods extends MethodTable = MethodTable> {
+  readonly queue: string;
+  readonly partitions: number;
+  /** For `createBus`. Spread several together for a bus that has more than one contract. */
+  readonly queues: Readonly<Record<string, number>>;
+  readonly methods: Methods;
+}
+
+/** Shared by all installed copies of this package. */
+const MARK = Symbol.for('ibus-nats.Contract');
+
+/**
+ * Defines a contract, or throws `INVALID_ARGUMENT`. `partitions` defaults to 1.
+ *
+ * @example
+ * const orders = defineContract({
+ *   queue: 'orders',
+ *   methods: { get: unary({ input: Ref, output: Order }), list: stream({ item: Order }) },
+ * });
+ */
+export function defineContract<Methods extends MethodTable>(definition: {
+  queue: string;
+  partitions?: number;
+  methods: Methods;
+}): Contract<Methods> {
+  checkKeys(definition, 'a contract', ['queue', 'partitions', 'methods']);
+  const { queue, partitions = 1 } = definition;
+  if (typeof queue !== 'string' || !queue.split('.').every((token) => /^[^\s*>]+$/.test(token)))
+    throw invalid(`queue must be a name without whitespace, wildcards or stray dots, not ${show(queue)}`);
+  checkInteger(partitions, 'partitions', 1);
+  const methods = tableOf(definition.methods, 'methods', checkMethod) as Methods;
+  declareMethods(queue, Object.keys(methods));
+  const queues = Object.freeze({ [queue]: partitions });
+  return Object.freeze({ queue, partitions, queues, methods, [MARK]: true });
+}
+
+function checkMethod(name: string, method: unknown): void {
+  checkName(name, 'method');
+  if (!isRecord(method) || (method.kind !== 'unary' && method.kind !== 'stream') || !isRecord(method.errors))
+    throw invalid(`the method ${name} must be made by unary() or stream(), not ${show(method)}`);
+}
+
+export function isContract(value: unknown): value is Contract {
+  return isRecord(value) && MARK in value;
+}
+
+export function checkContract(value: unknown): void {
+  if (!isContract(value)) throw invalid(`a contract must be made by defineContract, not ${show(value)}`);
+}

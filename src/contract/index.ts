@@ -1,0 +1,10 @@
+export { batch, type Batch } from './batch.js';
+export type { Client, ClientContext, ClientOptions, MethodOptions } from './calling/client-types.js';
+export { createClient } from './calling/client.js';
+export { defineContract, type Contract } from './contract.js';
+export { stream, unary, type ContractMethod, type StreamMethod, type UnaryMethod } from './method.js';
+export type { Middleware } from './middleware.js';
+export { isDeclaredError, RpcError, type DeclaredError } from './rpc-error.js';
+export { bytes, typed, type Bytes, type Schema } from './schema.js';
+export { serveContract } from './serving/serve-contract.js';
+export type { Handlers, MethodContext, ServeContractOptions, ServerContext } from './serving/server-types.js';

@@ -1,0 +1,133 @@
+import { READY } from '../../async/promises.js';
+import type { HandlerContext, Sender } from '../../bus/handler.js';
+import { observations } from '../../bus/telemetry.js';
+import type { Request } from '../../codec/request.js';
+import { Lines, type LineBounds } from '../lines.js';
+import type { Cursor } from '../method.js';
+import { through, type Middleware } from '../middleware.js';
+import { fromStatus, invalidInput, issuesOf, unknownMethod } from '../rpc-error.js';
+import { isPending, validatorOf } from '../schema.js';
+import { CURSOR_PARAMETER, CURSOR_RULE, isCursor, RESUMABLE_PARAMETER, toJson, writeError } from '../wire.js';
+import { Answer } from './answer.js';
+import { HandOver } from './hand-over.js';
+import { ServedCall, type Route } from './served-call.js';
+import type { ServerContext } from './server-types.js';
+import { drainSource } from './sources.js';
+
+export interface RouterPlan {
+  readonly routes: ReadonlyMap<string, Route>;
+  readonly state: ((ctx: ServerContext<undefined>) => unknown) | undefined;
+  readonly use: readonly Middleware<ServerContext>[];
+  readonly bounds: LineBounds;
+}
+
+const LINE_FULL = 'too many calls are waiting';
+
+/** Takes a call through its steps: its key's line, its method's line, `state`, middleware, validation, handler. */
+export class Router {
+  readonly handOver = new HandOver();
+  readonly #plan: RouterPlan;
+  /** By `wsid` for `ordered`, and by method name for `limits`. */
+  readonly #lines: Lines<bigint | string>;
+
+  constructor(plan: RouterPlan) {
+    this.#plan = plan;
+    this.#lines = new Lines(plan.bounds);
+  }
+
+  /** Settles only when the whole answer is over, which is what a stop and a moving partition wait for. */
+  async handle(core: HandlerContext, sender: Sender, request: Request): Promise<void> {
+    const route = this.#plan.routes.get(request.resource);
+    if (route === undefined) {
+      const data = writeError(unknownMethod(request.resource));
+      return sender.sendResponse({ statusCode: 404, contentType: 'application/json', data });
+    }
+    const { name, method, limit } = route;
+    const call = new ServedCall(route, core, sender, request);
+    const cursorText = request.query[CURSOR_PARAMETER]?.[0];
+    const answer = new Answer(call, cursorText !== undefined);
+    const resumable = method.kind === 'stream' && method.cursor && request.query[RESUMABLE_PARAMETER];
+    let [hasKeyTurn, hasMethodTurn] = [false, false];
+    try {
+      if (resumable) this.handOver.add(call);
+      if (resumable) core.signal.throwIfAborted();
+      // Before anything is awaited, so that calls line up as they arrived.
+      if (method.ordered)
+        hasKeyTurn = this.#lines.enter(request.wsid, 1) || (await this.#wait(call, request.wsid));
+      if (limit < Infinity) hasMethodTurn = this.#lines.enter(name, limit) || (await this.#wait(call, name));
+      if (cursorText !== undefined) call.setCursor(await readCursor(route, cursorText));
+      const { state, use } = this.#plan;
+      if (state) {
+        const made = state(call.ctx as ServerContext<undefined>);
+        call.ctx.state = isPending(made) ? await made : made;
+      }
+      let json: string | undefined;
+      if (use.length === 0) json = await work(call, answer);
+      else await through(use, call.ctx, async () => void (json = await work(call, answer)));
+      if (method.kind === 'stream') return answer.close();
+      const sent = answer.respond(json === undefined ? 204 : 200, json);
+      if (sent !== READY) await sent;
+    } catch (error) {
+      await answer.fail(error);
+    } finally {
+      if (resumable) this.handOver.delete(call);
+      if (hasMethodTurn) this.#lines.leave(name);
+      if (hasKeyTurn) this.#lines.leave(request.wsid);
+    }
+  }
+
+  async #wait({ core, sender, request }: ServedCall, key: bigint | string): Promise<true> {
+    const { body, header, query, attachments, extra } = request;
+    const bytes = body.length + JSON.stringify([header, query, attachments, extra]).length;
+    const turn = this.#lines.wait(key, bytes, core.signal);
+    if (turn === undefined) {
+      sender.refuse(LINE_FULL);
+      throw fromStatus(503, LINE_FULL);
+    }
+    const observation = observations.get(request);
+    observation?.waiting(true);
+    await turn.finally(() => observation?.waiting(false));
+    return true;
+  }
+}
+
+/** Validates the input and runs the handler. Gives a unary method's output as JSON. */
+async function work(call: ServedCall, answer: Answer): Promise<string | undefined> {
+  const { route, request, ctx, core } = call;
+  const { method, handler } = route;
+  let input = parseInput(request);
+  const validator = validatorOf(method.input);
+  if (validator) {
+    const pending = validator.validate(input);
+    const verdict = isPending(pending) ? await pending : pending;
+    if (verdict.issues) throw invalidInput(verdict.issues);
+    input = verdict.value;
+  }
+  const returned = handler(input, ctx);
+  const output = isPending(returned) ? await returned : returned;
+  if (method.kind === 'unary') return toJson(output, 'the output');
+  await drainSource(output, (item) => answer.send(method, item), core.signal);
+}
+
+function parseInput(request: Request): unknown {
+  try {
+    return request.body.length === 0 ? undefined : request.json();
+  } catch (error) {
+    throw invalidInput(issuesOf(error));
+  }
+}
+
+async function readCursor({ name, method }: Route, text: string): Promise<Cursor> {
+  if (method.kind === 'unary' || !method.cursor)
+    throw invalidInput([{ message: `${name} takes none` }], 'cursor');
+  let cursor: unknown;
+  try {
+    cursor = JSON.parse(text);
+  } catch {
+    // Refused just below.
+  }
+  if (!isCursor(cursor)) throw invalidInput([{ message: `it must be the JSON of ${CURSOR_RULE}` }], 'cursor');
+  const verdict = (await validatorOf(method.cursorSchema)?.validate(cursor)) ?? { value: cursor };
+  if (verdict.issues) throw invalidInput(verdict.issues, 'cursor');
+  return verdict.value as Cursor;
+}

@@ -1,0 +1,82 @@
+import type { HandlerContext, Sender } from '../../bus/handler.js';
+import type { Request } from '../../codec/request.js';
+import { invalid, show } from '../../errors.js';
+import type { ContractMethod, Cursor } from '../method.js';
+import { markDeclared, RpcError } from '../rpc-error.js';
+import type { ServerContext } from './server-types.js';
+
+/** A method with what a service has for it. */
+export interface Route {
+  readonly name: string;
+  readonly method: ContractMethod;
+  readonly handler: (input: unknown, ctx: ServerContext) => unknown;
+  readonly limit: number;
+}
+
+/** One call at the service, and the `ctx` that the user's code sees of it. */
+export class ServedCall {
+  readonly route: Route;
+  readonly core: HandlerContext;
+  readonly sender: Sender;
+  readonly request: Request;
+  readonly ctx: { -readonly [Key in keyof ServerContext]: ServerContext[Key] };
+  /** Made when the user's code first asks. */
+  responseHeaders: Headers | undefined;
+  /** Whether the call has a cursor that nobody has looked at, and so will not be honoured. */
+  cursorUnread = false;
+
+  constructor(route: Route, core: HandlerContext, sender: Sender, request: Request) {
+    this.route = route;
+    this.core = core;
+    this.sender = sender;
+    this.request = request;
+    const ctx = {
+      method: route.name,
+      deadline: core.deadline,
+      partition: core.partition,
+      wsid: request.wsid,
+      epoch: core.epoch,
+      state: undefined,
+      cursor: undefined,
+      upload: undefined,
+      error: (code: string, data?: unknown) => declaredError(route, code, data),
+      [CALL]: this,
+    };
+    Object.defineProperty(ctx, 'signal', SIGNAL);
+    Object.defineProperty(ctx, 'headers', HEADERS);
+    this.ctx = Object.defineProperty(ctx, 'responseHeaders', RESPONSE_HEADERS) as unknown as ServerContext;
+  }
+
+  setCursor(cursor: Cursor): void {
+    this.cursorUnread = true;
+    const get = (): Cursor => ((this.cursorUnread = false), cursor);
+    Object.defineProperty(this.ctx, 'cursor', { enumerable: true, get });
+  }
+}
+
+const CALL = Symbol('call');
+
+/** Most handlers use none of these, and each costs more than the rest of a short call. */
+function lazy(get: (call: ServedCall) => unknown): PropertyDescriptor {
+  return {
+    enumerable: true,
+    configurable: true,
+    get(this: { [CALL]: ServedCall }) {
+      return get(this[CALL]);
+    },
+  };
+}
+const SIGNAL = lazy((call) => call.core.signal);
+const HEADERS = lazy(
+  ({ request }) => new Headers(Object.entries(request.header).map(([name, all]) => [name, all.join(', ')])),
+);
+const RESPONSE_HEADERS = lazy((call) => (call.responseHeaders ??= new Headers()));
+
+function declaredError({ name, method }: Route, code: string, data: unknown): RpcError {
+  const declaration = method.errors[code];
+  if (declaration === undefined) throw invalid(`${name} declares no error ${show(code)}`);
+  return markDeclared(
+    new RpcError(code, { status: declaration.status, message: declaration.message, data }),
+    method,
+  );
+}

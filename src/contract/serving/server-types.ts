@@ -1,0 +1,93 @@
+import type { Observable } from 'rxjs';
+import type { ServeOptions } from '../../bus/serving/serve.js';
+import type { Batch } from '../batch.js';
+import type { Contract } from '../contract.js';
+import type { Cursor, DataSchema, SectionTable, SentItem, StreamMethod, UnaryMethod } from '../method.js';
+import type { Middleware } from '../middleware.js';
+import type { RpcError } from '../rpc-error.js';
+import type { Received, Sent } from '../schema.js';
+
+/** What `state` and middleware know of a call. It is a plain object, which may be spread. */
+export interface ServerContext<State = unknown> {
+  readonly method: string;
+  /** Aborts when the answer is no longer wanted or can no longer be sent. Its `reason` says why. */
+  readonly signal: AbortSignal;
+  /** When the caller stops waiting, on the `Date.now()` clock. */
+  readonly deadline: number | undefined;
+  readonly partition: number;
+  readonly wsid: bigint;
+  /** With `balance`: rises with each new owner of the partition. */
+  readonly epoch: bigint | undefined;
+  readonly headers: Headers;
+  /** They leave with the answer, or with a stream's first item. */
+  readonly responseHeaders: Headers;
+  /** What `state` returned. */
+  readonly state: State;
+  readonly cursor: Cursor | undefined;
+  readonly upload: AsyncIterable<Uint8Array> | undefined;
+}
+
+/** What a handler knows of its call. */
+export interface MethodContext<
+  State = unknown,
+  Errors = unknown,
+  Upload = boolean,
+  Position = Cursor,
+> extends Omit<ServerContext<State>, 'cursor' | 'upload'> {
+  /** If it is there, go on strictly after it. It comes from the caller: trust it no more than the input. */
+  readonly cursor: Position | undefined;
+  /** It ends whole or throws. */
+  readonly upload: Upload extends true ? AsyncIterable<Uint8Array> : undefined;
+  /** Makes one of the method's declared errors, to throw. */
+  readonly error: <Code extends keyof Errors & string>(
+    code: Code,
+    ...data: DataArgument<Sent<DataSchema<Errors[Code]>>>
+  ) => RpcError<Code>;
+}
+
+type DataArgument<Data> = undefined extends Data ? [data?: Data] : [data: Data];
+
+/** A handler for each method of a contract. */
+export type Handlers<Of extends Contract, State = unknown> = {
+  readonly [Name in keyof Of['methods']]: Handler<Of['methods'][Name], State>;
+};
+
+type Handler<Method, State> =
+  Method extends UnaryMethod<infer Input, infer Output, infer Errors, infer Upload>
+    ? (input: Received<Input>, ctx: MethodContext<State, Errors, Upload, never>) => Awaitable<Sent<Output>>
+    : Method extends StreamMethod<
+          infer Input,
+          infer Item,
+          infer Sections,
+          infer Errors,
+          infer Upload,
+          infer Position
+        >
+      ? (
+          input: Received<Input>,
+          ctx: MethodContext<State, Errors, Upload, Position>,
+        ) => Awaitable<
+          Source<SentItem<Item, Sections> | Batch<SentItem<Item, Sections>> | SectionBatch<Sections>>
+        >
+      : never;
+
+type SectionBatch<Sections> = Sections extends SectionTable
+  ? { [Name in keyof Sections]: { section: Name; value: Batch<Sent<Sections[Name]>> } }[keyof Sections]
+  : never;
+
+type Source<Item> = AsyncIterable<Item> | Iterable<Item> | Observable<Item>;
+type Awaitable<T> = T | Promise<T>;
+
+/** The options of `serveContract`. Those of `bus.serve`, such as `balance` and `version`, pass through. */
+export interface ServeContractOptions<Of extends Contract, State = undefined> extends Omit<
+  ServeOptions,
+  'queue' | 'handler'
+> {
+  /** Runs first and gives `ctx.state`, or throws a `StatusError`. Write it above `handlers`, for its type. */
+  state?: (ctx: ServerContext<undefined>) => Awaitable<State>;
+  /** First outermost. Input is validated inside it. */
+  use?: readonly Middleware<ServerContext<NoInfer<State>>>[];
+  /** Calls at once in this instance, by method; a stream counts until it ends. The rest wait in a bounded line. */
+  limits?: { readonly [Name in keyof Of['methods']]?: number };
+  handlers: Handlers<Of, NoInfer<State>>;
+}
