@@ -37,7 +37,7 @@ function importRules([layer, { folders, packages }]) {
 }
 
 export default defineConfig(
-  { ignores: ['dist', '.cache', '**/node_modules', '**/*_pb.ts'] },
+  { ignores: ['dist', 'snippet-*.ts', '.cache', '**/node_modules', '**/*_pb.ts'] },
   js.configs.recommended,
   tseslint.configs.recommended,
   { languageOptions: { globals: globals.node } },
@@ -50,6 +50,11 @@ export default defineConfig(
       // What a user's code threw is passed on as it is.
       '@typescript-eslint/prefer-promise-reject-errors': ['error', { allowThrowingUnknown: true }],
     },
+  },
+  {
+    files: ['test/package/*'],
+    languageOptions: { globals: globals.jest },
+    rules: { '@typescript-eslint/no-require-imports': 'off' },
   },
   Object.entries(LAYERS).map(importRules),
 );

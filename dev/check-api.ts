@@ -4,7 +4,7 @@ import { resolve } from 'node:path';
 import { Extractor, ExtractorConfig, ExtractorLogLevel } from '@microsoft/api-extractor';
 
 const { exports: entries } = JSON.parse(readFileSync('package.json', 'utf8')) as {
-  exports: Record<string, { types?: string }>;
+  exports: Record<string, { types?: { default: string } }>;
 };
 const silent = { default: { logLevel: ExtractorLogLevel.None, addToApiReportFile: false } };
 mkdirSync('api', { recursive: true });
@@ -17,7 +17,7 @@ for (const [subpath, { types }] of Object.entries(entries)) {
     packageJsonFullPath: resolve('package.json'),
     configObject: {
       projectFolder: resolve('.'),
-      mainEntryPointFilePath: resolve(types),
+      mainEntryPointFilePath: resolve(types.default),
       compiler: { tsconfigFilePath: resolve('tsconfig.build.json') },
       newlineKind: 'lf',
       apiReport: {
@@ -26,7 +26,7 @@ for (const [subpath, { types }] of Object.entries(entries)) {
         reportFolder: resolve('api'),
         reportTempFolder: resolve('node_modules/.cache/api'),
         // These only use types that the root's report spells out.
-        includeForgottenExports: !['http', 'postman', 'testing'].includes(name),
+        includeForgottenExports: !['http', 'otel', 'postman', 'testing'].includes(name),
       },
       messages: { extractorMessageReporting: silent, tsdocMessageReporting: silent },
     },

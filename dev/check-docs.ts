@@ -1,34 +1,13 @@
 // Compiles every TypeScript block of the manual, runs those tagged `run`, and follows its links.
 import { execFileSync } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
-import { codeBlocks } from './markdown.js';
+import { rmSync, writeFileSync } from 'node:fs';
+import { codeBlocks, deadLinks, manualPages } from './markdown.js';
 import { startNatsServer } from './nats-server.js';
 
-const pages = [
-  'README.md',
-  ...readdirSync('docs')
-    .filter((name) => name.endsWith('.md'))
-    .map((name) => `docs/${name}`),
-];
-
-function anchorsOf(page: string): string[] {
-  return [...readFileSync(page, 'utf8').matchAll(/^#+ (.*)/gm)].map(([, title = '']) =>
-    title
-      .toLowerCase()
-      .replace(/[^\w -]/g, '')
-      .replaceAll(' ', '-'),
-  );
-}
-
-for (const page of pages) {
-  const prose = readFileSync(page, 'utf8').replace(/^```[^]*?^```/gm, '');
-  for (const [link, path, anchor] of prose.matchAll(/\]\((?!https?:)([^)#]*)(?:#([^)]*))?\)/g)) {
-    const target = path ? join(dirname(page), path) : page;
-    if (existsSync(target) && (!anchor || anchorsOf(target).includes(anchor))) continue;
-    console.error(`${page}: the link ${link} leads nowhere`);
-    process.exitCode = 1;
-  }
+const pages = manualPages('.');
+for (const fault of pages.flatMap(deadLinks)) {
+  console.error(fault);
+  process.exitCode = 1;
 }
 
 // The files stand in the repository's root, from where both the package's name and the examples resolve.

@@ -1,95 +1,103 @@
-// Installs the package as a user would, from its tarball and from the last commit, and runs the README's example.
+// Installs the package as a user would, from its tarball and from the last commit, and tries it in users' tools.
 import assert from 'node:assert/strict';
-import { execFileSync, spawnSync } from 'node:child_process';
-import {
-  existsSync,
-  mkdirSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  rmSync,
-  writeFileSync,
-} from 'node:fs';
+import { execFileSync } from 'node:child_process';
+import { cpSync, mkdtempSync, readdirSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { codeBlocks } from './markdown.js';
+import { transformSync } from 'esbuild';
+import { codeBlocks, deadLinks, manualPages } from './markdown.js';
 import { startNatsServer } from './nats-server.js';
+import { browserBytes, runBundled } from './package/bundles.js';
+import { Project } from './package/project.js';
 
-const quickStart = codeBlocks('README.md', 'ts')[0]?.code ?? '';
+const PEERS = { amqplib: '2', '@bufbuild/protobuf': '2', '@opentelemetry/api': '1' };
+/** TypeScript 5 is the last whose `module: commonjs` ignores `exports`. */
+const TOOLS = ['typescript@5', '@types/node@20', 'jest@30'];
+const RUNTIMES = [
+  { name: 'bun', version: '1.4.4', args: ['--no-install'] },
+  {
+    name: 'deno',
+    version: '2.9.6',
+    args: ['run', '--allow-env', '--allow-read', '--allow-sys', '--allow-net=127.0.0.1'],
+  },
+];
+
+const example = codeBlocks('README.md', 'ts')[0]?.code ?? '';
 const promised = codeBlocks('README.md', 'text')[0]?.code;
-const [imports = '', ...rest] = quickStart.split('\n');
-const PROGRAMS = {
-  'esm.mjs': quickStart,
-  'common.cjs': `${imports.replace(/import (.*) from (.*);/, 'const $1 = require($2);')}\n(async () => {${rest.join('\n')}})();`,
-  'strict.mts': `${quickStart}import 'ibus-nats/codec';\nimport 'ibus-nats/testing';\nimport 'ibus-nats/http';\n`,
-};
+
+/** What needs no more than the README's example does. */
+function tryExample(project: Project, source: string): void {
+  project.install(source, ...(example.includes("from 'zod'") ? ['zod@4'] : []));
+  project.write('example.mjs', transformSync(example, { loader: 'ts' }).code);
+  assert.equal(project.run('node', 'example.mjs'), promised);
+  assert.match(project.run('ibus', '--help'), /request/);
+  assert.deepEqual(manualPages(project.path('node_modules/ibus-nats')).flatMap(deadLinks), []);
+
+  for (const peer of Object.keys(PEERS)) assert(!project.has(`node_modules/${peer}`), `${peer} is optional`);
+  assert.throws(
+    () => project.run('node', '-e', "require('ibus-nats/nrpc')"),
+    /Cannot find.*@bufbuild\/protobuf/,
+  );
+  project.run('node', '--no-experimental-require-module', '-e', "require('ibus-nats/postman')");
+}
+
+function tryTypeScript(project: Project): void {
+  const names = project.run('node', '-p', "require('./entry-points.cjs').join(' ')").trim().split(' ');
+  const everyEntry = names.map((name, index) => `export * as entry${index} from '${name}';\n`).join('');
+  const imports = /^import [^]*?';$/gm;
+  const withoutTopLevelAwait = `${example.match(imports)?.join('\n')}\nvoid (async () => {${example.replace(imports, '')}})();`;
+  project.write('modern.mts', example + everyEntry);
+  project.write('common.ts', withoutTopLevelAwait + everyEntry);
+
+  const options = ['--strict', '--target', 'es2022', '--types', 'node'];
+  project.run('tsc', ...options, '--module', 'node16', 'modern.mts', 'common.ts');
+  project.run('tsc', ...options, '--module', 'commonjs', '--skipLibCheck', 'common.ts');
+  for (const file of ['modern.mjs', 'common.js']) assert.equal(project.run('node', file), promised, file);
+  console.log('strict TypeScript finds every entry point, as ESM and as CommonJS');
+}
+
+function tryRuntimes(project: Project): void {
+  project.install('--save-optional', ...RUNTIMES.map(({ name, version }) => `${name}@${version}`));
+  cpSync(project.path('node_modules/ibus-nats'), project.path('node_modules/second-copy'), {
+    recursive: true,
+  });
+  const nodes = [[], ['--no-experimental-require-module']].map((args) => ({ name: 'node', args }));
+  for (const { name, args } of [...nodes, ...RUNTIMES]) {
+    if (name !== 'node' && !project.has(`node_modules/.bin/${name}`)) {
+      assert.notEqual(process.env.CI, 'true', `${name} could not be installed`);
+      console.log(`SKIPPED: ${name} cannot be installed here`);
+      continue;
+    }
+    assert.equal(project.run(name, ...args, 'example.mjs'), promised, name);
+    project.run(name, ...args, 'runtime.mjs');
+    console.log(`${[name, ...args].join(' ')}: the main job runs, and import and require give one copy`);
+  }
+}
 
 const scratch = mkdtempSync(join(tmpdir(), 'ibus-package-'));
 const server = await startNatsServer();
-const env = { ...process.env, NATS_URL: server.url };
-const run = (cwd: string, command: string, ...args: string[]): string =>
-  execFileSync(command, args, {
-    cwd,
-    env,
-    encoding: 'utf8',
-    stdio: ['ignore', 'pipe', 'inherit'],
-    timeout: 600_000,
-  });
-
-function tryInstall(name: string, source: string): void {
-  const project = join(scratch, name);
-  const install = (...specs: string[]): string =>
-    run(project, 'npm', 'install', '--no-audit', '--no-fund', '--loglevel=error', ...specs);
-  mkdirSync(project);
-  writeFileSync(join(project, 'package.json'), '{"private":true}');
-  install(source, '@types/node@20');
-  for (const [file, code] of Object.entries(PROGRAMS)) writeFileSync(join(project, file), code);
-  const compiler = resolve('node_modules/typescript/bin/tsc');
-  run(
-    project,
-    'node',
-    compiler,
-    '--strict',
-    '--module',
-    'nodenext',
-    '--target',
-    'es2022',
-    '--types',
-    'node',
-    'strict.mts',
-  );
-  for (const file of ['esm.mjs', 'common.cjs', 'strict.mjs'])
-    assert.equal(run(project, 'node', file), promised, file);
-  assert.match(run(project, join(project, 'node_modules/.bin/ibus'), '--help'), /request/);
-
-  assert(
-    !existsSync(join(project, 'node_modules/amqplib')) &&
-      !existsSync(join(project, 'node_modules/@bufbuild')),
-  );
-  const { stderr } = spawnSync('node', ['-e', "require('ibus-nats/nrpc')"], {
-    cwd: project,
-    encoding: 'utf8',
-  });
-  assert.match(stderr, /@bufbuild\/protobuf/);
-  install('amqplib@2', '@bufbuild/protobuf@2');
-  run(
-    project,
-    'node',
-    '-e',
-    "require('ibus-nats/nrpc'); require('ibus-nats/postman'); require('ibus-nats/http')",
-  );
-  console.log(`${name}: the example runs from ESM, CommonJS and strict TypeScript`);
-}
-
 try {
   assert.doesNotMatch(readFileSync('package-lock.json', 'utf8'), /"resolved": *"http/);
-  run('.', 'npm', 'pack', '--silent', '--pack-destination', scratch);
+  execFileSync('npm', ['pack', '--silent', '--pack-destination', scratch], { stdio: 'inherit' });
   const tarball = join(scratch, readdirSync(scratch)[0] ?? '');
   execFileSync('npx', ['publint', 'run', tarball, '--strict'], { stdio: 'inherit' });
-  execFileSync('npx', ['attw', tarball, '--profile', 'esm-only'], { stdio: 'inherit' });
-  tryInstall('tarball', tarball);
-  tryInstall('git', `git+${pathToFileURL(resolve('.')).href}`);
+  execFileSync('npx', ['attw', tarball, '--format', 'table-flipped'], { stdio: 'inherit' });
+
+  const project = new Project(join(scratch, 'tarball'), server.url);
+  tryExample(project, tarball);
+  assert.equal(runBundled(project, 'example.mjs'), promised);
+  console.log(`an ESM bundle runs; in a page, ibus-nats/contract is ${browserBytes(project)} bytes gzipped`);
+
+  project.install(...TOOLS, ...Object.entries(PEERS).map((peer) => peer.join('@')));
+  cpSync('test/package', project.folder, { recursive: true });
+  tryTypeScript(project);
+  project.run('jest');
+  console.log('Jest runs it without configuration');
+  tryRuntimes(project);
+
+  tryExample(new Project(join(scratch, 'git'), server.url), `git+${pathToFileURL(resolve('.')).href}`);
+  console.log('it installs from git');
 } finally {
   await server.stop();
   rmSync(scratch, { recursive: true, force: true });
