@@ -49,9 +49,7 @@ export function readLeading(typeByte: number, reader: ByteReader, inMap: boolean
     case 'inbox':
       return { kind, subject: reader.restAsText() };
     case undefined:
-      throw malformed(
-        `no packet of the leading wire starts with byte ${typeByte}; is the peer's wire trailing?`,
-      );
+      throw malformed(`no packet of the leading wire starts with byte ${typeByte}`);
     default: {
       const path: string[] = [];
       for (let left = reader.byte('path'); left > 0; left--) path.push(reader.label('path part'));

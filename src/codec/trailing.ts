@@ -42,7 +42,7 @@ export function readTrailing(reader: ByteReader, inMap: boolean): Packet {
       return { kind, error: reader.restAsText() };
     case 'inbox':
     case undefined:
-      throw malformed(`no packet of the trailing wire ends in byte ${typeByte}; is the peer's wire leading?`);
+      throw malformed(`no packet of the trailing wire ends in byte ${typeByte}`);
     default: {
       const path: string[] = [];
       for (let left = reader.lastByte('path'); left > 0; left--) path.push(reader.lastLabel('path part'));
