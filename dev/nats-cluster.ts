@@ -23,8 +23,8 @@ export interface Cluster {
 
 export interface ClusterOptions {
   jetstream?: boolean;
-  /** More configuration for every node. It must let in a client without a login. */
-  config?: string;
+  /** More configuration for every node, or for each by its index. It must let in a client without a login. */
+  config?: string | ((index: number) => string);
 }
 
 /** Starts three nodes on 127.0.0.1, and resolves once they are routed and JetStream has a leader. */
@@ -39,7 +39,7 @@ export async function startCluster({ jetstream, config = '' }: ClusterOptions = 
         server_name: node${index}
         cluster { name: test, host: "127.0.0.1", port: ${routePort}, routes: [${routes}] }
         ${jetstream ? `jetstream { store_dir: ${JSON.stringify(join(store, String(index)))} }` : ''}
-        ${config}`;
+        ${typeof config === 'string' ? config : config(index)}`;
       const server = await startNatsServer({ config: text });
       const node: ClusterNode = {
         server,

@@ -1,74 +1,49 @@
 import { Buffer } from 'node:buffer';
+import { checkPayload, jsonOf, textOf } from '../codec/bytes.js';
 import { checkInteger, checkKeys, invalid, messageOf, show, StatusError } from '../errors.js';
 import type { Message, MessageHeaders } from '../transport/connection.js';
 import type { HeaderValues } from '../transport/headers.js';
 import { isSafeReplySubject } from '../transport/subjects.js';
 import type { Transport } from '../transport/transport.js';
 import { checkStrings } from './names.js';
-import { errorHeaders } from './service-error.js';
+import { errorHeaders, MAX_DESCRIPTION_LENGTH } from './service-error.js';
 import type { RespondOptions, ServiceMessage } from './service.js';
 import type { Tally } from './tally.js';
 
-export class EndpointMessage implements ServiceMessage {
+/** A request to an endpoint, and what has become of it. It keeps nothing of the socket's buffers. */
+export class EndpointMessage {
+  readonly subject: string;
+  readonly headers: MessageHeaders | undefined;
   readonly #transport: Transport;
-  readonly #message: Message;
+  readonly #reply: string | undefined;
+  readonly #data: Uint8Array;
   #tally: Tally | undefined;
   #answered = false;
   #cutOff = false;
 
   constructor(transport: Transport, message: Message, tally: Tally | undefined) {
+    this.subject = message.subject;
     this.#transport = transport;
-    this.#message = message;
+    this.#reply = message.reply;
+    this.#data = Buffer.allocUnsafeSlow(message.data.length);
+    this.#data.set(message.data);
+    this.headers = headersOf(message);
     this.#tally = tally;
   }
 
-  get subject(): string {
-    return this.#message.subject;
-  }
-
-  get data(): Uint8Array {
-    return this.#message.data;
-  }
-
-  get headers(): MessageHeaders | undefined {
-    return this.#message.headers;
-  }
-
-  text(): string {
-    return new TextDecoder('utf-8', { ignoreBOM: true }).decode(this.data);
-  }
-
-  json<T>(): T {
-    try {
-      return JSON.parse(new TextDecoder().decode(this.data)) as T;
-    } catch (error) {
-      throw new StatusError(400, `the request is not JSON: ${messageOf(error)}`, { cause: error });
-    }
-  }
-
-  respond(data: Uint8Array | string = '', options?: RespondOptions): boolean {
-    if (typeof data !== 'string' && !(data instanceof Uint8Array)) {
-      throw invalid(`a reply must be a Uint8Array or a string, not ${show(data)}`);
-    }
-    const headers = headersIn(options);
-    const { reply } = this.#message;
-    if (this.#cutOff || !isSafeReplySubject(reply)) return false;
-    // The client holds on to what it is given, so the handler's own bytes are copied.
-    this.#transport.publish(reply, Buffer.from(data), undefined, headers);
-    return (this.#answered = true);
-  }
-
-  respondError(
-    code: number,
-    description: string,
-    data?: Uint8Array | string,
-    options?: RespondOptions,
-  ): boolean {
-    checkInteger(code, 'an error code', 0);
-    const text = messageOf(description);
-    const headers = { ...headersIn(options), ...errorHeaders(code, text) };
-    this.#countError(text);
-    return this.respond(data, { headers });
+  /** What the handler gets: a plain object, so that it can be spread. */
+  view(): ServiceMessage {
+    const data = this.#data;
+    return {
+      subject: this.subject,
+      data,
+      headers: this.headers,
+      text: () => textOf(data),
+      json: <T>() => readJson(data) as T,
+      respond: (reply, options) => this.#respond(reply, headersIn(options)),
+      respondError: (code, description, reply, options) =>
+        this.#respondError(checkInteger(code, 'an error code', 0), messageOf(description), reply, options),
+    };
   }
 
   /** Answers for a handler that has failed, unless it had answered before. Never throws. */
@@ -76,9 +51,9 @@ export class EndpointMessage implements ServiceMessage {
     this.#countError(description);
     if (this.#answered || !this.#transport.connected) return;
     try {
-      this.respondError(code, description);
+      this.#respondError(code, description);
     } catch (error) {
-      this.#transport.onError(error);
+      this.#transport.onError(error, { subject: this.subject });
     }
   }
 
@@ -88,10 +63,50 @@ export class EndpointMessage implements ServiceMessage {
     this.#cutOff = true;
   }
 
+  #respond(data: unknown = '', headers?: HeaderValues): boolean {
+    const payload = checkPayload(data, 'a reply');
+    if (this.#cutOff || !isSafeReplySubject(this.#reply)) return false;
+    // The client holds on to what it is given, so the handler's own bytes are copied.
+    this.#transport.publish(this.#reply, Buffer.from(payload), undefined, headers);
+    return (this.#answered = true);
+  }
+
+  #respondError(code: number, text: string, data?: unknown, options?: RespondOptions): boolean {
+    const headers = { ...headersIn(options), ...errorHeaders(code, text) };
+    this.#countError(text);
+    if (data !== undefined || this.#transport.carriesHeaders) return this.#respond(data, headers);
+    // Without its headers, an empty reply would pass for a success.
+    return this.#respond(
+      JSON.stringify({ error: { code, description: text.slice(0, MAX_DESCRIPTION_LENGTH) } }),
+    );
+  }
+
   /** A request counts as one error at most. */
   #countError(description: string): void {
     this.#tally?.countError(description);
     this.#tally = undefined;
+  }
+}
+
+/** Malformed headers fail only a handler that reads them. */
+function headersOf(message: Message): MessageHeaders | undefined {
+  try {
+    return message.headers;
+  } catch (error) {
+    return {
+      code: 0,
+      get() {
+        throw error;
+      },
+    };
+  }
+}
+
+function readJson(data: Uint8Array): unknown {
+  try {
+    return jsonOf(data, 'the request');
+  } catch (error) {
+    throw new StatusError(400, messageOf(error), { cause: error });
   }
 }
 

@@ -1,51 +1,122 @@
+import { Fifo } from '../async/fifo.js';
 import { InFlight } from '../async/in-flight.js';
+import { READY } from '../async/promises.js';
+import { giveWay, timeIsLongUp } from '../async/scheduler.js';
+import { freshScope } from '../async/scope.js';
+import { afterMicrotasks } from '../async/turns.js';
 import { disclose, type BusError } from '../errors.js';
 import type { Message } from '../transport/connection.js';
+import { headersSize } from '../transport/headers.js';
 import type { Transport } from '../transport/transport.js';
 import { EndpointMessage } from './endpoint-message.js';
 import type { Workload } from './lifecycle.js';
 import type { EndpointHandler } from './service.js';
 import type { Tally } from './tally.js';
 
-/** Runs endpoint handlers: times them to their end, and answers for those that fail. */
+interface Job {
+  readonly handler: EndpointHandler;
+  readonly message: EndpointMessage;
+  readonly tally: Tally | undefined;
+}
+
+/** What a waiting request takes on the heap besides its bytes. */
+const REQUEST_WEIGHT = 512;
+/** A parsed header line of four bytes takes about a hundred. */
+const HEADER_BYTE_WEIGHT = 16;
+
+/**
+ * Runs endpoint handlers, each in an async context of its own: times them to their end, and answers
+ * for those that fail. Each starts once the microtasks of the one before are through, since an
+ * async handler does its work in those, and gives way first if the process's time is spent.
+ */
 export class EndpointRunner implements Workload {
   readonly #transport: Transport;
-  readonly #running = new InFlight<EndpointMessage>();
+  readonly #maxWaitingBytes: number;
+  readonly #underWay = new InFlight<EndpointMessage>();
+  readonly #waiting = new Fifo<Job & { weight: number }>();
+  #waitingBytes = 0;
+  /** `'behind'` from when it has had to give way until nothing waits. */
+  #line: 'idle' | 'moving' | 'behind' = 'idle';
 
-  constructor(transport: Transport) {
+  constructor(transport: Transport, maxWaitingBytes: number) {
     this.#transport = transport;
+    this.#maxWaitingBytes = maxWaitingBytes;
   }
 
-  /** The subscription callback for a handler. */
+  /** The subscription callback for a handler. One without a tally, such as discovery's, never waits. */
   callback(handler: EndpointHandler, tally?: Tally): (message: Message) => void {
-    return (message) => void this.#run(handler, new EndpointMessage(this.#transport, message, tally), tally);
+    return (received) => {
+      const job = { handler, message: new EndpointMessage(this.#transport, received, tally), tally };
+      if (!tally) return this.#start(job);
+      if (this.#line === 'idle' && !timeIsLongUp()) this.#start(job);
+      else this.#hold(job, received);
+      if (this.#line !== 'idle') return;
+      this.#line = 'moving';
+      this.#advanceSoon();
+    };
   }
 
   get busy(): boolean {
-    return this.#running.size > 0;
+    return this.#underWay.size > 0;
   }
 
   idle(): Promise<void> {
-    return this.#running.emptied();
+    return this.#underWay.emptied();
   }
 
   endAll(reason: BusError): void {
-    for (const message of this.#running.list()) {
+    this.#waiting.clear();
+    this.#waitingBytes = 0;
+    for (const message of this.#underWay.list()) {
       message.cutOff(reason.message);
-      this.#running.delete(message);
+      this.#underWay.delete(message);
     }
   }
 
-  async #run(handler: EndpointHandler, message: EndpointMessage, tally: Tally | undefined): Promise<void> {
+  #hold(job: Job, { subject, reply = '', data }: Message): void {
+    const headerWeight = headersSize(job.message.headers) * HEADER_BYTE_WEIGHT;
+    const weight = REQUEST_WEIGHT + subject.length + reply.length + data.length + headerWeight;
+    if (this.#line === 'behind' && this.#waitingBytes + weight > this.#maxWaitingBytes) {
+      job.tally?.count(0);
+      return job.message.fail(503, 'the service has too many requests waiting');
+    }
+    this.#underWay.add(job.message);
+    this.#waiting.push({ ...job, weight });
+    this.#waitingBytes += weight;
+  }
+
+  #advanceSoon(): void {
+    void READY.then(() => afterMicrotasks(this.#advance));
+  }
+
+  readonly #advance = (): void => {
+    if (this.#waiting.length === 0 || !timeIsLongUp()) return this.#startNext();
+    this.#line = 'behind';
+    giveWay(this.#startNext);
+  };
+
+  readonly #startNext = (): void => {
+    const job = this.#waiting.shift();
+    if (!job) return void (this.#line = 'idle');
+    this.#waitingBytes -= job.weight;
+    this.#start(job);
+    this.#advanceSoon();
+  };
+
+  #start(job: Job): void {
+    this.#underWay.add(job.message);
+    void freshScope().runInAsyncScope(this.#run, this, job);
+  }
+
+  async #run({ handler, message, tally }: Job): Promise<void> {
     const start = performance.now();
-    this.#running.add(message);
     try {
-      await handler(message);
+      await handler(message.view());
     } catch (thrown) {
-      const shown = disclose(thrown, this.#transport.onError);
+      const shown = disclose(thrown, (error) => this.#transport.onError(error, { subject: message.subject }));
       message.fail(shown.status, shown.message);
     }
     tally?.count(performance.now() - start);
-    this.#running.delete(message);
+    this.#underWay.delete(message);
   }
 }

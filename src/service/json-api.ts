@@ -1,8 +1,10 @@
 // The conventions of the JetStream management API: typed JSON replies, with errors inside them.
-import { Buffer } from 'node:buffer';
+import { Buffer, isUtf8 } from 'node:buffer';
 import { ignore } from '../async/promises.js';
+import { jsonOf, toJson } from '../codec/bytes.js';
 import {
   BusError,
+  callFailure,
   checkFunction,
   disclose,
   invalid,
@@ -10,6 +12,7 @@ import {
   malformed,
   show,
   StatusError,
+  toBusError,
 } from '../errors.js';
 import { resolveCallOptions, type CallOptions } from '../transport/call-options.js';
 import type { Message } from '../transport/connection.js';
@@ -38,7 +41,7 @@ export function jsonEndpoint<Body = Record<string, unknown>>(
       const body = message.text().trim() === '' ? {} : message.json();
       if (!isRecord(body)) throw new StatusError(400, 'the request is not a JSON object');
       const reply = membersOf((await handler(body as Body, message)) ?? {}, type);
-      message.respond(JSON.stringify(Object.assign({ type }, reply, { type })));
+      message.respond(JSON.stringify(Object.assign({ type, ...reply }, { type })));
     } catch (thrown) {
       // The rethrow takes it to `onError`.
       const { status: code, message: text } = disclose(thrown, ignore);
@@ -54,6 +57,8 @@ function membersOf(result: { toJSON?: unknown }, type: string): Record<string, u
   const reply: unknown = typeof result.toJSON === 'function' ? result.toJSON.call(result) : result;
   if (!isPlainRecord(reply))
     throw invalid(`the handler of ${type} must return a plain object, not ${show(reply)}`);
+  // This refuses what has content without having members, such as an `Error`.
+  if (Object.keys(reply).length === 0) toJson(reply, `the reply of ${type}`);
   if (reply.error !== undefined)
     throw invalid(`the handler of ${type} returned an error member; throw a StatusError`);
   return reply;
@@ -66,40 +71,42 @@ export async function requestJson<T>(
   options: number | Omit<CallOptions, 'idleTimeout'> | undefined,
 ): Promise<T> {
   const terms = resolveCallOptions(options);
+  const startedAt = performance.now();
   const [message] = await gather(transport, { subject, data: encodeBody(body), wanted: 1 }, terms);
-  if (!message) throw new BusError('TIMEOUT', `no reply from ${subject} within ${terms.timeout} ms`);
-  return readJsonReply(subject, message) as T;
+  try {
+    if (!message) throw new BusError('TIMEOUT', `no reply from ${subject} within ${terms.timeout} ms`);
+    return readJsonReply(subject, message) as T;
+  } catch (error) {
+    throw callFailure(toBusError(error, 'MALFORMED'), { subject }, startedAt);
+  }
 }
 
 function encodeBody(body: object | undefined): Uint8Array {
   if (body !== undefined && !isPlainRecord(body))
     throw invalid(`the body must be a plain object, not ${show(body)}`);
-  try {
-    return Buffer.from(body === undefined ? '' : JSON.stringify(body));
-  } catch (error) {
-    throw invalid(`the body cannot be written as JSON: ${(error as Error).message}`, error);
-  }
+  return Buffer.from(body === undefined ? '' : toJson(body, 'the body'));
 }
 
 /** Throws `REMOTE` for an error in the body or the headers, and `MALFORMED` for anything but a typed object. */
 export function readJsonReply(subject: string, message: Message): Record<string, unknown> {
-  const reply = parseObject(message.data);
+  const { reply, fault } = parseObject(message.data, `the reply from ${subject}`);
   const error = isRecord(reply?.error) ? reply.error : readServiceError(message);
   if (error) {
     const status = typeof error.code === 'number' ? error.code : undefined;
     const text = typeof error.description === 'string' ? error.description : `${subject} failed`;
     throw new BusError('REMOTE', text, { status, cause: error });
   }
+  if (fault && !isUtf8(message.data)) throw fault;
   if (typeof reply?.type !== 'string')
-    throw malformed(`the reply from ${subject} is not a JSON object with a type`);
+    throw malformed(`the reply from ${subject} is not a JSON object with a type`, fault);
   return reply;
 }
 
-function parseObject(data: Uint8Array): Record<string, unknown> | undefined {
+function parseObject(data: Uint8Array, what: string): { reply?: Record<string, unknown>; fault?: BusError } {
   try {
-    const value: unknown = JSON.parse(new TextDecoder().decode(data));
-    return isRecord(value) ? value : undefined;
-  } catch {
-    return undefined;
+    const value = jsonOf(data, what);
+    return isRecord(value) ? { reply: value } : {};
+  } catch (fault) {
+    return { fault: fault as BusError };
   }
 }

@@ -1,17 +1,18 @@
 import { waitUntil } from '../async/alarm.js';
 import { BusError, checkKeys, invalid, show } from '../errors.js';
-import type { SubscribeOptions, Subscription, Transport } from '../transport/transport.js';
+import type { Transport } from '../transport/transport.js';
+import { Routes, type Route } from './routes.js';
 import type { StopOptions } from './service.js';
 
-export interface Route extends Omit<SubscribeOptions, 'onError'> {
-  readonly subject: string;
-}
+export type { Route };
 
 /** Work that a stop waits for. */
 export interface Workload {
   readonly busy: boolean;
   idle(): Promise<void>;
   endAll(reason: BusError): void;
+  /** Last words to the server, once all work has ended. A stop waits `SERVER_WAIT_MS` for them at most. */
+  leave?(): Promise<void>;
 }
 
 const DEFAULT_GRACE_MS = 10_000;
@@ -31,8 +32,8 @@ export class Lifecycle {
   readonly intakeEnded: Promise<void>;
   readonly stopped: Promise<Error | undefined>;
   readonly #transport: Transport;
-  readonly #intake: Subscription[] = [];
-  readonly #support: Subscription[] = [];
+  readonly #intake: Routes;
+  readonly #support: Routes;
   readonly #workloads: Workload[] = [];
   #markIntakeEnded!: () => void;
   #markStopped!: (error: Error | undefined) => void;
@@ -41,6 +42,8 @@ export class Lifecycle {
 
   constructor(transport: Transport) {
     this.#transport = transport;
+    this.#intake = new Routes(transport);
+    this.#support = new Routes(transport);
     this.intakeEnded = new Promise((resolve) => (this.#markIntakeEnded = resolve));
     this.stopped = new Promise((resolve) => (this.#markStopped = resolve));
     const unwatch = transport.watch({
@@ -71,30 +74,25 @@ export class Lifecycle {
    */
   async listen(role: 'intake' | 'support', routes: readonly Route[]): Promise<void> {
     if (this.stopping) throw new BusError('CLOSED', 'the service has stopped');
-    const denials: BusError[] = [];
-    let onError = (error: BusError): void => void denials.push(error);
-    for (const route of routes) {
-      const subscription = this.#transport.subscribe(route.subject, {
-        ...route,
-        onError: (error) => onError(error),
-      });
-      (role === 'intake' ? this.#intake : this.#support).push(subscription);
-    }
-    await this.#transport.confirm();
-    onError = this.#transport.onError;
-    if (denials[0]) throw denials[0];
+    await (role === 'intake' ? this.#intake : this.#support).add(routes);
+  }
+
+  /** Whether the server has, for now, taken away the intake route that covers `subject`. */
+  isRefused(subject: string, queue: string): boolean {
+    return this.#intake.isRefused(subject, queue);
   }
 
   /** May be called again, with an earlier deadline. Never rejects. */
   async stop(deadline: number, error?: Error): Promise<void> {
     if (!this.stopping) this.#error = error;
-    const drains = (): Promise<unknown> => Promise.all(this.#intake.map((each) => each.drain()));
-    await (this.#drained ??= waitUntil(performance.now() + SERVER_WAIT_MS, drains()));
+    await (this.#drained ??= waitUntil(performance.now() + SERVER_WAIT_MS, this.#intake.drain()));
     this.#markIntakeEnded();
     await waitUntil(deadline, Promise.all(this.#workloads.map((workload) => workload.idle())));
     this.#endAll(new BusError('CLOSED', 'the service stopped before it had finished the answer'));
-    for (const subscription of [...this.#intake.splice(0), ...this.#support.splice(0)])
-      subscription.unsubscribe();
+    const lastWords = this.#workloads.flatMap((workload) => workload.leave?.() ?? []);
+    if (lastWords.length > 0) await waitUntil(performance.now() + SERVER_WAIT_MS, Promise.all(lastWords));
+    this.#intake.unsubscribe();
+    this.#support.unsubscribe();
     await waitUntil(performance.now() + SERVER_WAIT_MS, this.#transport.flush());
     this.#markStopped(this.#error);
   }

@@ -1,3 +1,4 @@
+import { toJson } from '../codec/bytes.js';
 import { BusError, checkFunction, checkKeys, invalid, messageOf, show, StatusError } from '../errors.js';
 import { isLiteralSubject, isSubjectPattern, uniqueToken } from '../transport/subjects.js';
 import type { Transport } from '../transport/transport.js';
@@ -25,15 +26,16 @@ export class ServiceInstance {
   /** What the application gets. */
   readonly service: Service;
   readonly #transport: Transport;
-  readonly #identity: Omit<ServiceIdentity, 'type'>;
+  #identity: Omit<ServiceIdentity, 'type'>;
   readonly #description: string;
   readonly #apiPrefix: string;
   readonly #statsHandler: ServiceConfig['statsHandler'];
   readonly #runner: EndpointRunner;
-  readonly #tallies: Tally[] = [];
+  readonly #tallies = new Set<Tally>();
   #started = new Date();
 
-  constructor(transport: Transport, config: ServiceConfig, id = uniqueToken()) {
+  /** @param maxWaitingBytes What the requests that wait for an endpoint's handler may weigh together. */
+  constructor(transport: Transport, config: ServiceConfig, id = uniqueToken(), maxWaitingBytes = 64 << 20) {
     checkKeys(config, 'the service options', CONFIG_KEYS);
     const { description = '', apiPrefix = DEFAULT_API_PREFIX, statsHandler } = config;
     if (typeof description !== 'string')
@@ -53,7 +55,7 @@ export class ServiceInstance {
     this.#description = description;
     this.#apiPrefix = apiPrefix;
     this.#statsHandler = statsHandler;
-    this.#runner = new EndpointRunner(transport);
+    this.#runner = new EndpointRunner(transport, maxWaitingBytes);
     this.lifecycle = new Lifecycle(transport);
     this.lifecycle.addWorkload(this.#runner);
     this.service = {
@@ -72,11 +74,23 @@ export class ServiceInstance {
     };
   }
 
-  /** Lists an endpoint. Whoever subscribes to it keeps the tally. */
+  /** Lists an endpoint, except while the server refuses its route. Whoever subscribes to it keeps the tally. */
   declareEndpoint(info: EndpointInfo): Tally {
     const tally = new Tally(info);
-    this.#tallies.push(tally);
+    this.#tallies.add(tally);
     return tally;
+  }
+
+  withdrawEndpoint(tally: Tally): void {
+    this.#tallies.delete(tally);
+  }
+
+  /** Changes these members of the metadata, for what an instance learns only as it runs. */
+  setMetadata(changes: Readonly<Record<string, string>>): void {
+    this.#identity = {
+      ...this.#identity,
+      metadata: freezeMetadata({ ...this.#identity.metadata, ...changes }),
+    };
   }
 
   /** A route to a handler that is not listed as an endpoint. */
@@ -153,8 +167,8 @@ export class ServiceInstance {
     const listening = this.lifecycle.listen('intake', [route]);
     // Callers used to other NATS clients do not await this, and must still hear of a denial.
     listening.catch((error: BusError) => {
-      this.#tallies.splice(this.#tallies.indexOf(tally), 1);
-      if (error.code !== 'CLOSED') this.#transport.onError(error);
+      this.withdrawEndpoint(tally);
+      if (error.code !== 'CLOSED') this.#transport.onError(error, { subject });
     });
     return listening;
   }
@@ -163,13 +177,17 @@ export class ServiceInstance {
     return { type: `io.nats.micro.v1.${verb}_response`, ...this.#identity };
   }
 
+  #listed(): Tally[] {
+    return [...this.#tallies].filter(({ info }) => !this.lifecycle.isRefused(info.subject, info.queue_group));
+  }
+
   #info(): ServiceInfo {
-    const endpoints = this.#tallies.map((tally) => tally.info);
+    const endpoints = this.#listed().map((tally) => tally.info);
     return { ...this.#report('info'), description: this.#description, endpoints };
   }
 
   async #stats(): Promise<ServiceStats> {
-    const endpoints = await Promise.all(this.#tallies.map((tally) => this.#endpointStats(tally)));
+    const endpoints = await Promise.all(this.#listed().map((tally) => this.#endpointStats(tally)));
     return { ...this.#report('stats'), started: this.#started.toISOString(), endpoints };
   }
 
@@ -178,9 +196,11 @@ export class ServiceInstance {
     const stats = tally.stats();
     try {
       const data: unknown = await this.#statsHandler?.(tally.info);
-      return data === undefined ? stats : { ...stats, data: JSON.parse(JSON.stringify(data)) as unknown };
+      const json = JSON.stringify(data);
+      if (json === '{}') toJson(data, 'what statsHandler returned');
+      return data === undefined ? stats : { ...stats, data: JSON.parse(json) as unknown };
     } catch (error) {
-      this.#transport.onError(error);
+      this.#transport.onError(error, { subject: tally.info.subject });
       return stats;
     }
   }

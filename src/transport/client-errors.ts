@@ -1,19 +1,27 @@
 // The two generations of the NATS client report the same things in different shapes.
 import { BusError, messageOf } from '../errors.js';
+import { protocolOf } from './client-internals.js';
 
 interface PermissionContext {
   operation?: string;
   subject?: string;
 }
 
-/** The subject of a denied publish, if that is what a status reports. */
-export function deniedPublish(status: object): string | undefined {
+/** The subject that a status says this user may not publish or subscribe to, if that is what it reports. */
+export function deniedSubject(status: object, operation: 'publish' | 'subscription'): string | undefined {
   const { permissionContext, error } = status as {
     permissionContext?: PermissionContext;
     error?: PermissionContext;
   };
   const context = permissionContext ?? error;
-  return context?.operation === 'publish' ? context.subject : undefined;
+  return context?.operation === operation ? context.subject : undefined;
+}
+
+/** `nats` 2 leaves the server's words out of the status, so they are taken from its last error. */
+export function isOverSubscriptionLimit(status: object, connection: object): boolean {
+  const { data, error } = status as { data?: unknown; error?: Error };
+  const cause = data === 'NATS_PROTOCOL_ERR' ? protocolOf(connection)?.lastError : error;
+  return /maximum subscriptions exceeded/i.test(cause?.message ?? '');
 }
 
 export function subscriptionError(subject: string, cause: Error): BusError {
@@ -25,12 +33,6 @@ export function subscriptionError(subject: string, cause: Error): BusError {
 /** Whether the client threw because it is draining or closed. */
 export function isClosing(error: unknown): boolean {
   return /closed|draining/i.test(messageOf(error));
-}
-
-/** Between a disconnect and the next dial only the undeclared `protocol` shows it. */
-export function isDown(connection: object): boolean {
-  const { info, protocol } = connection as { info?: object; protocol?: { connected?: boolean } };
-  return ('info' in connection && !info) || protocol?.connected === false;
 }
 
 export function closedError(cause?: unknown): BusError {

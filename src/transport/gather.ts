@@ -1,22 +1,30 @@
 import { Alarm } from '../async/alarm.js';
-import { invalid, show, toBusError, type BusError } from '../errors.js';
+import { callFailure, invalid, show, toBusError, type BusError } from '../errors.js';
 import { cancelled, type CallTerms } from './call-options.js';
 import type { Message } from './connection.js';
-import { isNoResponders, noResponders } from './headers.js';
+import { isNoResponders, noResponders, type HeaderValues } from './headers.js';
 import { isLiteralSubject } from './subjects.js';
 import type { Transport } from './transport.js';
+
+interface GatherRequest {
+  readonly subject: string;
+  readonly data: Uint8Array;
+  readonly headers?: HeaderValues;
+  readonly wanted: number;
+  /** A reply that this turns down is neither kept nor counted. */
+  readonly accept?: (reply: Message) => boolean;
+}
 
 /**
  * Publishes an ordinary NATS request and collects replies until there are `wanted` or the timeout
  * passes, which is no error here. A request made while disconnected waits for the connection.
- * A reply that `accept` turns down is neither kept nor counted.
  */
 export function gather(
   transport: Transport,
-  request: { subject: string; data: Uint8Array; wanted: number; accept?: (reply: Message) => boolean },
+  { subject, data, headers, wanted, accept = () => true }: GatherRequest,
   { timeout, signal }: CallTerms,
 ): Promise<Message[]> {
-  const { subject, data, wanted, accept = () => true } = request;
+  const startedAt = performance.now();
   return new Promise((resolve, reject) => {
     if (!isLiteralSubject(subject)) throw invalid(`cannot publish to ${show(subject)}`);
     const replies: Message[] = [];
@@ -28,14 +36,14 @@ export function gather(
       unwatch();
       subscription.unsubscribe();
       if (signal) transport.signals.delete(signal, abortable);
-      if (error) reject(error);
+      if (error) reject(callFailure(error, { subject }, startedAt));
       else resolve(replies);
     };
     const publish = (): void => {
       if (published || !transport.connected) return;
       published = true;
       try {
-        transport.publish(subject, data, inbox);
+        transport.publish(subject, data, inbox, headers);
       } catch (error) {
         finish(toBusError(error, 'CLOSED'));
       }
@@ -55,7 +63,7 @@ export function gather(
         return denied === subject;
       },
     });
-    alarm.set(performance.now() + timeout);
+    alarm.set(startedAt + timeout);
     if (signal) transport.signals.add(signal, abortable);
     publish();
   });

@@ -13,7 +13,7 @@ export function toHeaders(values: HeaderValues): MsgHdrs {
 
 /** What headers add to a message's size, as `max_payload` counts it. */
 export function headersSize(headers: object | undefined): number {
-  return (headers as { encode(): Uint8Array } | undefined)?.encode().length ?? 0;
+  return (headers as { encode?(): Uint8Array } | undefined)?.encode?.().length ?? 0;
 }
 
 export function noResponders(subject: string): BusError {

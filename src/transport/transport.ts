@@ -1,30 +1,28 @@
+import { freshScope } from '../async/scope.js';
 import { SignalWatch } from '../async/signal-watch.js';
 import { BusError, tooLarge, type ErrorReporter } from '../errors.js';
-import { closedError, deniedPublish, isDown, subscriptionError } from './client-errors.js';
-import { DEFAULT_MAX_PAYLOAD, type Connection, type ConnectionState, type Message } from './connection.js';
+import { closedError, deniedSubject, isOverSubscriptionLimit } from './client-errors.js';
+import { isDown, mendClient, stopStatuses } from './client-internals.js';
+import { DEFAULT_MAX_PAYLOAD, type Connection, type ConnectionState } from './connection.js';
 import { headersSize, toHeaders, type HeaderValues } from './headers.js';
 import { PublishBatch } from './publish-batch.js';
 import { uniqueToken } from './subjects.js';
+import { Subscriptions, type SubscribeOptions, type Subscription } from './subscriptions.js';
+
+export type { SubscribeOptions, Subscription };
+
+/** What we read of a server's greeting. The in-memory connection gives only the limit. */
+interface ServerInfo {
+  readonly max_payload: number;
+  readonly version?: string;
+  readonly headers?: boolean;
+}
 
 export interface TransportWatcher {
   /** `error` says why, when the state is `'closed'`. */
   stateChanged?(state: ConnectionState, error: BusError | undefined): void;
   /** Returns true if it dealt with the error. One that nobody claims goes to `onError`. */
   publishDenied?(subject: string, error: BusError): boolean;
-}
-
-export interface SubscribeOptions {
-  queue?: string;
-  onMessage: (message: Message) => void;
-  /** The subscription is over, usually for lack of permission. Default: the transport's `onError`. */
-  onError?: (error: BusError) => void;
-}
-
-/** Neither method throws or rejects. */
-export interface Subscription {
-  unsubscribe(): void;
-  /** Unsubscribes, but first delivers what the server has already sent. */
-  drain(): Promise<void>;
 }
 
 /** A NATS connection made safe to build on: guarded callbacks, `BusError`s, and one status watcher. */
@@ -35,25 +33,30 @@ export class Transport {
   readonly signals = new SignalWatch();
   readonly #connection: Connection;
   readonly #batch: PublishBatch;
+  readonly #subscriptions: Subscriptions;
   readonly #watchers = new Set<TransportWatcher>();
   readonly #statuses: AsyncIterable<{ type: string }>;
   /** The client forgets `info` as it redials, some microtasks before its status says so. */
   readonly #hasInfo: boolean;
   #state: ConnectionState;
   #closedError: BusError | undefined;
-  #maxPayload: number;
+  #lastInfo: ServerInfo;
   #lastDenied = '';
 
   constructor(connection: Connection, onError: ErrorReporter) {
     this.onError = onError;
     this.#connection = connection;
     this.#batch = new PublishBatch(connection, this);
+    this.#subscriptions = new Subscriptions(connection, onError, (work) => this.#whileConnected(work));
     this.#hasInfo = 'info' in connection;
     this.#state = isDown(connection) ? 'disconnected' : 'connected';
-    this.#maxPayload = connection.info?.max_payload ?? DEFAULT_MAX_PAYLOAD;
+    this.#lastInfo = connection.info ?? { max_payload: DEFAULT_MAX_PAYLOAD };
     this.#statuses = connection.status();
-    this.#followStatus().catch(onError);
-    void connection.closed().then((cause) => this.#close(closedError(cause ?? undefined)));
+    // A bus that is made while a request is served must not keep that request's context.
+    freshScope().runInAsyncScope(() => {
+      this.#followStatus().catch(onError);
+      void connection.closed().then((cause) => this.#close(closedError(cause ?? undefined)));
+    });
   }
 
   get state(): ConnectionState {
@@ -70,9 +73,23 @@ export class Transport {
     return this.#state === 'connected' && (!this.#hasInfo || this.#connection.info !== undefined);
   }
 
-  /** The last known limit. A server may change it at any time, and the client forgets it while redialling. */
   get maxPayload(): number {
-    return (this.#maxPayload = this.#connection.info?.max_payload ?? this.#maxPayload);
+    return this.#info.max_payload;
+  }
+
+  get serverVersion(): string | undefined {
+    return this.#info.version;
+  }
+
+  /** False on a server from before 2.2 or with `no_header_support`, where `publish` leaves headers out. */
+  get carriesHeaders(): boolean {
+    const { version, headers = version === undefined } = this.#info;
+    return headers;
+  }
+
+  /** The last known. A server may change it at any time, and the client forgets it while redialling. */
+  get #info(): ServerInfo {
+    return (this.#lastInfo = this.#connection.info ?? this.#lastInfo);
   }
 
   /** A fresh subject under the connection's `inboxPrefix`. */
@@ -84,10 +101,10 @@ export class Transport {
   /** Throws `TOO_LARGE` or `CLOSED`. The caller has checked `subject`, and never touches `data` again. */
   publish(subject: string, data: Uint8Array, reply?: string, values?: HeaderValues): void {
     if (this.#closedError) throw this.#closedError;
-    const headers = values && toHeaders(values);
+    const headers = values && this.carriesHeaders ? toHeaders(values) : undefined;
     const size = data.length + headersSize(headers);
     if (size > this.maxPayload)
-      throw tooLarge('a message', size, this.#maxPayload, "the server's max_payload");
+      throw tooLarge('a message', size, this.maxPayload, "the server's max_payload");
     this.#batch.add({ subject, data, reply, headers });
   }
 
@@ -97,29 +114,9 @@ export class Transport {
   }
 
   /** Throws `CLOSED`. A throw in a callback goes to `onError`; in the client it would stop all reading. */
-  subscribe(subject: string, { queue, onMessage, onError = this.onError }: SubscribeOptions): Subscription {
+  subscribe(subject: string, options: SubscribeOptions): Subscription {
     if (this.#closedError) throw this.#closedError;
-    const callback = (error: Error | null, message: Message): void => {
-      try {
-        if (error) onError(subscriptionError(subject, error));
-        else onMessage(message);
-      } catch (thrown) {
-        this.onError(thrown);
-      }
-    };
-    let subscription: ReturnType<Connection['subscribe']>;
-    try {
-      subscription = this.#connection.subscribe(subject, { queue, callback });
-    } catch (error) {
-      throw closedError(error);
-    }
-    return {
-      unsubscribe: () => subscription.unsubscribe(),
-      drain: async () => {
-        await this.#whileConnected(() => subscription.drain());
-        subscription.unsubscribe();
-      },
-    };
+    return this.#subscriptions.add(subject, options);
   }
 
   /** Resolves to true once the server has all that was sent, or to false if the connection drops first. */
@@ -127,9 +124,9 @@ export class Transport {
     return this.#whileConnected(() => this.#connection.flush());
   }
 
-  /** Resolves once the server has our subscriptions and has sent any denial, across reconnects. */
+  /** Resolves once the server has our subscriptions and any refusal has been told, across reconnects. */
   async confirm(): Promise<void> {
-    while (!(await this.flush())) {
+    while (!(await this.#subscriptions.confirm())) {
       if (this.#closedError) throw this.#closedError;
       await this.#nextState();
     }
@@ -177,28 +174,36 @@ export class Transport {
   async #followStatus(): Promise<void> {
     for await (const status of this.#statuses) {
       if (this.#closedError) return;
+      mendClient(this.#connection, status);
+      if (status.type === 'disconnect' || status.type === 'moved') this.#subscriptions.serverChanged();
       if (status.type === 'disconnect') this.#enter('disconnected');
       else if (status.type === 'reconnect') this.#enter('connected');
-      else if (status.type === 'error') this.#reportDenial(deniedPublish(status));
+      else if (status.type === 'error') this.#serverComplained(status);
     }
   }
 
-  #reportDenial(subject: string | undefined): void {
-    if (subject === undefined) return;
+  #serverComplained(status: object): void {
+    const publish = deniedSubject(status, 'publish');
+    const subscription = deniedSubject(status, 'subscription');
+    if (publish !== undefined) this.#reportDenial(publish);
+    else if (subscription !== undefined) this.#subscriptions.denied(subscription);
+    else if (isOverSubscriptionLimit(status, this.#connection)) this.#subscriptions.overLimit();
+  }
+
+  #reportDenial(subject: string): void {
     const error = new BusError('PERMISSION', `the server does not let this user publish to ${subject}`);
     let claimed = subject === this.#lastDenied;
     this.#lastDenied = subject;
     this.#tellWatchers(
       (watcher) => (claimed = (watcher.publishDenied?.(subject, error) ?? false) || claimed),
     );
-    if (!claimed) this.onError(error);
+    if (!claimed) this.onError(error, { subject });
   }
 
   #close(error: BusError): void {
     if (this.#closedError) return;
     this.#closedError = error;
-    // `return()` hangs on a waiting status iterator; both clients have this undeclared `stop`.
-    (this.#statuses as { stop?(): void }).stop?.();
+    stopStatuses(this.#statuses);
     this.#enter('closed');
     this.#watchers.clear();
   }

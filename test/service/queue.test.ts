@@ -56,7 +56,7 @@ test.each(Object.keys(MODES))('statistics cover a whole %s stream and its late f
   const { sections } = await call();
   const start = performance.now();
   expect((await firstEndpoint(service)).num_requests).toBe(0);
-  await new Promise((resolve) => setTimeout(resolve, 20));
+  await new Promise(setImmediate);
   const held = performance.now() - start;
   release.resolve();
   expect((await drain(sections)).error.code).toBe('REMOTE');

@@ -110,7 +110,7 @@ describe('statistics', () => {
     let inside = 0;
     await service.addEndpoint('slow', async (message) => {
       const start = performance.now();
-      await new Promise((resolve) => setTimeout(resolve, 10));
+      await nc.flush();
       inside += performance.now() - start;
       message.respond();
     });

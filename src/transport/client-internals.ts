@@ -1,0 +1,33 @@
+// What both generations of the NATS client keep outside their types, and the faults that it lets us mend.
+// Any of it may be missing: a connection can be anything that fits our interface.
+import type { Socket } from 'node:net';
+
+interface Protocol {
+  connected?: boolean;
+  lastError?: Error;
+  transport?: { socket?: Socket };
+}
+
+export function protocolOf(connection: object): Protocol | undefined {
+  return (connection as { protocol?: Protocol }).protocol;
+}
+
+/** Between a disconnect and the next dial only `protocol` shows it. */
+export function isDown(connection: { info?: object }): boolean {
+  return ('info' in connection && !connection.info) || protocolOf(connection)?.connected === false;
+}
+
+/** `return()` hangs on a waiting status iterator, and with `nats` 2 it outlives its connection. */
+export function stopStatuses(statuses: object): void {
+  (statuses as { stop?(): void }).stop?.();
+}
+
+/** To be called with each status of a client. */
+export function mendClient(connection: object, { type }: { type: string }): void {
+  const protocol = protocolOf(connection);
+  // The client gives up at the second refused login, however many good ones came between.
+  if (type === 'reconnect' && protocol?.connected) protocol.lastError = undefined;
+  // It has decided to leave a silent server, but first waits for that server to take what is unsent.
+  const socket = protocol?.transport?.socket;
+  if (type === 'staleConnection' && socket?.writableLength) socket.destroy();
+}
