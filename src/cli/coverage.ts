@@ -1,4 +1,5 @@
-import type { Range, Share } from './discovery.js';
+import { gapsOf, joinRanges, overlapsOf, type Range } from './ranges.js';
+import type { Share } from './shares.js';
 
 export interface Coverage {
   readonly queue: string;
@@ -6,6 +7,8 @@ export interface Coverage {
   readonly counts: number[];
   readonly wires: string[];
   readonly unserved: Range[];
+  /** Partitions of several instances that are not meant to share them. Absent if there are none. */
+  readonly overlapping?: Range[];
 }
 
 /** @param expected Queues that should be served even if no instance mentions them. */
@@ -16,22 +19,15 @@ export function coverageOf(shares: readonly Share[], expected: ReadonlyMap<strin
     const claimed = [expected.get(queue) ?? [], own.map(({ count }) => count)].flat();
     const counts = [...new Set(claimed)].sort((a, b) => a - b);
     const wires = [...new Set(own.map(({ wire }) => wire))].sort();
-    const served = own.flatMap((share) => (share.served ? [share.served] : []));
-    return { queue, counts, wires, unserved: gaps(served, Math.max(...counts)) };
+    const served = rangesByGroup(own).flatMap(joinRanges);
+    const overlapping = overlapsOf(served);
+    const unserved = gapsOf(served, Math.max(...counts));
+    return { queue, counts, wires, unserved, ...(overlapping.length > 0 && { overlapping }) };
   });
 }
 
-export function formatRange([first, last]: Range): string {
-  return first === last ? String(first) : `${first}-${last}`;
-}
-
-function gaps(served: Range[], count: number): Range[] {
-  const found: Range[] = [];
-  let next = 0;
-  for (const [first, last] of served.toSorted(([a], [b]) => a - b)) {
-    if (first >= count) break;
-    if (first > next) found.push([next, first - 1]);
-    next = Math.max(next, last + 1);
-  }
-  return next < count ? [...found, [next, count - 1]] : found;
+function rangesByGroup(shares: readonly Share[]): Range[][] {
+  const groups = new Map<string, Range[]>(shares.map(({ group }) => [group, []]));
+  for (const { group, served } of shares) if (served) groups.get(group)?.push(served);
+  return [...groups.values()];
 }

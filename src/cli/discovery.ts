@@ -1,10 +1,8 @@
 // Asks `$SRV` who is there. Any client may answer, so nothing in a reply is taken on trust.
 import { internalsOf } from '../bus/internals.js';
 import type { Bus } from '../bus/bus.js';
-import { METADATA } from '../bus/serving/serve.js';
 import { NO_BYTES } from '../codec/bytes.js';
-import type { Wire } from '../codec/packet.js';
-import { BusError, invalid, isRecord, malformed, messageOf, show } from '../errors.js';
+import { BusError, invalid, malformed, messageOf, show } from '../errors.js';
 import { readJsonReply } from '../service/json-api.js';
 import { checkName } from '../service/names.js';
 import { DEFAULT_API_PREFIX } from '../service/service-instance.js';
@@ -15,6 +13,8 @@ import { isLiteralSubject } from '../transport/subjects.js';
 import type { Invocation } from './command.js';
 import { withBus, type CONNECTION_FLAGS } from './connection.js';
 import { parseTimeout, type FlagValues } from './flags.js';
+import type { Report } from './reports.js';
+import { layoutOf, type Layout } from './shares.js';
 
 export const DISCOVERY_FLAGS = {
   wait: { type: 'string', value: 'time', help: 'how long services get to answer discovery; default 1s' },
@@ -23,22 +23,6 @@ export const DISCOVERY_FLAGS = {
 
 type Discovering = Invocation<typeof DISCOVERY_FLAGS>;
 type Verb = 'PING' | 'INFO' | 'STATS';
-
-/** A reply to discovery, as it came. */
-export interface Report extends Record<string, unknown> {
-  readonly name: string;
-  readonly id: string;
-}
-
-/** What one instance serves of a queue: the partitions from `first` to `last`, if any. */
-export interface Share {
-  readonly queue: string;
-  readonly count: number;
-  readonly wire: Wire;
-  readonly served: Range | undefined;
-}
-
-export type Range = readonly [first: number, last: number];
 
 /** Throws `INVALID_ARGUMENT`, so a command calls it before it dials. */
 export function discoverySettings(flags: FlagValues<typeof DISCOVERY_FLAGS>): {
@@ -59,7 +43,7 @@ export function withDiscovery<T>(
   use: (bus: Bus) => Promise<T>,
 ): Promise<T> {
   discoverySettings(invocation.flags);
-  for (const token of invocation.operands) checkName(token, 'a service name or id');
+  for (const token of invocation.operands.slice(0, 2)) checkName(token, 'a service name or id');
   return withBus(invocation, { queues: {} }, use);
 }
 
@@ -83,12 +67,12 @@ export async function discoverQueue(
   bus: Bus,
   invocation: Discovering,
   queue: string,
-): Promise<Share | undefined> {
-  let found: Share | undefined;
+): Promise<Layout | undefined> {
+  let found: Layout | undefined;
   await ask(bus, invocation, ['PING'], (subject, message) => {
     try {
-      const share = shareOf(readReport(subject, message));
-      if (share?.queue === queue) found = share;
+      const layout = layoutOf(readReport(subject, message));
+      if (layout?.queue === queue) found = layout;
     } catch {
       // Another service's fault is of no concern to this request.
     }
@@ -100,28 +84,6 @@ export async function discoverQueue(
 export function noServices({ operands }: Discovering): BusError {
   const which = operands.length === 0 ? '' : ` ${operands.join(' ')}`;
   return new BusError('NO_RESPONDERS', `no service${which} answered discovery; Go ibus services never do`);
-}
-
-export function shareOf({ metadata }: Report): Share | undefined {
-  if (!isRecord(metadata)) return undefined;
-  const queue = metadata[METADATA.queue];
-  const count = Number(/^[1-9]\d{0,9}$/.exec(textOr(metadata[METADATA.count]))?.[0]);
-  if (typeof queue !== 'string' || Number.isNaN(count)) return undefined;
-  const [, first, last] = /^(\d{1,10})-(\d{1,10})$/.exec(textOr(metadata[METADATA.served])) ?? [];
-  return {
-    queue,
-    count,
-    wire: metadata[METADATA.wire] === 'leading' ? 'leading' : 'trailing',
-    served: Number(first) <= Number(last) ? [Number(first), Number(last)] : undefined,
-  };
-}
-
-export function endpointsOf({ endpoints }: Report): Record<string, unknown>[] {
-  return Array.isArray(endpoints) ? endpoints.filter(isRecord) : [];
-}
-
-export function textOr(value: unknown, fallback = ''): string {
-  return typeof value === 'string' && value !== '' ? value : fallback;
 }
 
 /** @param take Gets each reply, and returns true if that was the last one needed. */

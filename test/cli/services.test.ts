@@ -109,6 +109,23 @@ test('with nobody there, both exit with 5', async () => {
   });
 });
 
+test('services points out partitions that overlap, but not those that a group shares', async () => {
+  const bus = await openBus({ servers: server.url, queues: { mixed: 12, shared: 4 } });
+  const part = (queue, currentPart, parts) => bus.serve({ queue, parts, currentPart, handler });
+  await Promise.all([part('mixed', 1, 2), part('mixed', 2, 3), part('mixed', 3, 3)]);
+  await Promise.all([1, 1, 2, 2].map((currentPart) => part('shared', currentPart, 2)));
+  const [text, json] = await Promise.all([ibus('services'), ibus('services --json')]);
+  expect(text.stdout.match(/^queue .*/gm)).toEqual([
+    'queue mixed: every partition is served',
+    'queue mixed: instances overlap on partitions 4-5',
+    'queue shared: every partition is served',
+  ]);
+  expect(jsonLines(json.stdout)[0].queues.map(({ overlapping }) => overlapping)).toEqual([
+    [[4, 5]],
+    undefined,
+  ]);
+});
+
 test('--queue takes a list', async () => {
   const { stdout } = await runIbus(['services', '--queue', 'a=1, b=2', '--queue', 'c=1,', '-s', server.url]);
   expect(stdout.match(/^queue .*(?=:)/gm)).toEqual(['queue a', 'queue b', 'queue c']);

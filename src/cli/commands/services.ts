@@ -1,33 +1,31 @@
 import type { Bus } from '../../bus/bus.js';
 import { defineCommand, type Invocation } from '../command.js';
 import { CONNECTION_FLAGS } from '../connection.js';
-import { coverageOf, formatRange, type Coverage } from '../coverage.js';
-import {
-  discover,
-  DISCOVERY_FLAGS,
-  endpointsOf,
-  noServices,
-  shareOf,
-  textOr,
-  withDiscovery,
-  type Report,
-} from '../discovery.js';
+import { coverageOf, type Coverage } from '../coverage.js';
+import { discover, DISCOVERY_FLAGS, noServices, withDiscovery } from '../discovery.js';
 import { JSON_FLAG } from '../flags.js';
 import { parseQueues, QUEUE_FLAGS } from '../queue-flags.js';
+import { formatRange, type Range } from '../ranges.js';
+import { endpointsOf, textOr, type Report } from '../reports.js';
+import { hostOf, isBalanced, layoutOf, methodsOf, servedBy, sharesOf } from '../shares.js';
 import { table } from '../table.js';
 
 const FLAGS = {
   queue: { ...QUEUE_FLAGS.queue, help: 'a queue that should be served, with its partition count' },
+  wide: { type: 'boolean', help: 'show the host of each instance, as is done anyway for balanced ones' },
   ...JSON_FLAG,
   ...DISCOVERY_FLAGS,
   ...CONNECTION_FLAGS,
 } as const;
 
-const HEADINGS = ['NAME', 'ID', 'VERSION', 'ENDPOINTS', 'QUEUE', 'PARTITIONS', 'WIRE', 'DESCRIPTION'];
+interface QueueSummary extends Coverage {
+  /** The kind of each method of its contract. Absent without one. */
+  readonly methods?: Record<string, string>;
+}
 
 export const services = defineCommand({
   name: 'services',
-  summary: 'List the running instances, and the partitions that nobody serves',
+  summary: 'List the running instances, their methods, and partitions with no owner or several',
   operands: ['[name]'],
   flags: FLAGS,
   examples: ['ibus services', 'ibus services --queue orders=100 --json'],
@@ -36,15 +34,15 @@ export const services = defineCommand({
     const expected = parseQueues(flags.queue);
     const { everyone, instances } = await withDiscovery(invocation, (bus) => survey(bus, invocation));
 
-    const listed = new Set(instances.map((each) => shareOf(each)?.queue));
-    const queues = coverageOf(
-      everyone.flatMap((each) => shareOf(each) ?? []),
-      expected,
-    ).filter(({ queue }) => operands.length === 0 || listed.has(queue) || expected.has(queue));
+    const listed = new Set(instances.map((each) => layoutOf(each)?.queue));
+    const queues = coverageOf(everyone.flatMap(sharesOf), expected)
+      .filter(({ queue }) => operands.length === 0 || listed.has(queue) || expected.has(queue))
+      .map((coverage) => withMethods(coverage, everyone));
 
     if (flags.json) await out.json({ instances, queues });
     else {
-      const rows = instances.length === 0 ? [] : table([HEADINGS, ...instances.map(row)]);
+      const rows =
+        instances.length === 0 ? [] : instanceTable(instances, flags.wide ?? instances.some(isBalanced));
       const gap = rows.length > 0 && queues.length > 0 ? [''] : [];
       await out.lines([...rows, ...gap, ...queues.flatMap(verdicts)]);
     }
@@ -70,27 +68,42 @@ async function survey(
   return { everyone, instances: everyone.filter((report) => name === undefined || report.name === name) };
 }
 
-function row(report: Report): (string | number)[] {
-  const share = shareOf(report);
-  return [
-    report.name,
-    report.id,
-    textOr(report.version, '-'),
-    'endpoints' in report ? endpointsOf(report).length : '-',
-    share?.queue ?? '-',
-    share ? `${share.served ? formatRange(share.served) : 'none'} of ${share.count}` : '-',
-    share?.wire ?? '-',
-    textOr(report.description),
-  ];
+function withMethods(coverage: Coverage, everyone: Report[]): QueueSummary {
+  const methods = everyone.filter((each) => layoutOf(each)?.queue === coverage.queue).flatMap(methodsOf);
+  return methods.length === 0 ? coverage : { ...coverage, methods: Object.fromEntries(methods) };
 }
 
-function verdicts({ queue, counts, wires, unserved }: Coverage): string[] {
-  const missing = unserved.map(formatRange).join(', ');
+function instanceTable(instances: Report[], wide: boolean): string[] {
+  const rows = instances.map((report) => {
+    const layout = layoutOf(report);
+    return [
+      report.name,
+      report.id,
+      ...(wide ? [hostOf(report) || '-'] : []),
+      textOr(report.version, '-'),
+      'endpoints' in report ? endpointsOf(report).length : '-',
+      layout?.queue ?? '-',
+      layout ? `${servedBy(report).map(formatRange).join(',') || 'none'} of ${layout.count}` : '-',
+      layout?.wire ?? '-',
+      textOr(report.description),
+    ];
+  });
+  const headings = ['VERSION', 'ENDPOINTS', 'QUEUE', 'PARTITIONS', 'WIRE', 'DESCRIPTION'];
+  return table([['NAME', 'ID', ...(wide ? ['HOST'] : []), ...headings], ...rows]);
+}
+
+function verdicts({ queue, counts, wires, unserved, overlapping, methods }: QueueSummary): string[] {
+  const offered = Object.entries(methods ?? {}).map(([name, kind]) => `${name} (${kind})`);
   return [
-    missing === ''
-      ? 'every partition is served'
-      : `nobody serves partition${/\D/.test(missing) ? 's' : ''} ${missing}`,
+    unserved.length === 0 ? 'every partition is served' : `nobody serves ${partitionsIn(unserved)}`,
     ...(counts.length > 1 ? [`the partition counts disagree: ${counts.join(', ')}`] : []),
     ...(wires.length > 1 ? [`the wires disagree: ${wires.join(', ')}`] : []),
+    ...(overlapping ? [`instances overlap on ${partitionsIn(overlapping)}`] : []),
+    ...(methods ? [`methods ${offered.join(', ')}`] : []),
   ].map((verdict) => `queue ${queue}: ${verdict}`);
+}
+
+function partitionsIn(ranges: Range[]): string {
+  const text = ranges.map(formatRange).join(', ');
+  return `partition${/\D/.test(text) ? 's' : ''} ${text}`;
 }

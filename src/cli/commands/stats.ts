@@ -1,15 +1,8 @@
 import { defineCommand } from '../command.js';
 import { CONNECTION_FLAGS } from '../connection.js';
-import {
-  discover,
-  DISCOVERY_FLAGS,
-  endpointsOf,
-  noServices,
-  textOr,
-  withDiscovery,
-  type Report,
-} from '../discovery.js';
+import { discover, DISCOVERY_FLAGS, noServices, withDiscovery } from '../discovery.js';
 import { JSON_FLAG } from '../flags.js';
+import { endpointsOf, textOr, type Report } from '../reports.js';
 import { table } from '../table.js';
 
 type Row = (string | number)[];
