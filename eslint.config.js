@@ -13,7 +13,7 @@ const LAYERS = {
   flow: { folders: ['codec'], packages: [] },
   sections: { folders: ['codec', 'flow'], packages: ['rxjs'] },
   transport: { folders: [], packages: ['nats'] },
-  service: { folders: ['transport'], packages: [] },
+  service: { folders: ['codec', 'transport'], packages: [] },
   balance: { folders: ['transport', 'service'], packages: [] },
   bus: { folders: CORE, packages: ['rxjs', 'debug'] },
   contract: { folders: CORE, packages: ['rxjs'] },

@@ -82,7 +82,7 @@ try {
   execFileSync('npm', ['pack', '--silent', '--pack-destination', scratch], { stdio: 'inherit' });
   const tarball = join(scratch, readdirSync(scratch)[0] ?? '');
   execFileSync('npx', ['publint', 'run', tarball, '--strict'], { stdio: 'inherit' });
-  execFileSync('npx', ['attw', tarball, '--format', 'table-flipped'], { stdio: 'inherit' });
+  execFileSync('npx', ['attw', tarball, '--format', 'ascii'], { stdio: 'inherit' });
 
   const project = new Project(join(scratch, 'tarball'), server.url);
   tryExample(project, tarball);
