@@ -8,8 +8,8 @@ import {
   SimpleSpanProcessor,
 } from '@opentelemetry/sdk-trace-base';
 import { createBus } from 'ibus-nats';
+import { instrument } from 'ibus-nats/otel';
 import { startNatsServer } from '../../dev/nats-server.js';
-import { instrument, traced } from './instrument.js';
 
 const exporter = new InMemorySpanExporter();
 const provider = new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] });
@@ -24,15 +24,14 @@ const [shop, backend] = await Promise.all([createBus(options), createBus(options
 
 await backend.serve({
   queue: 'prices',
-  handler: traced((_ctx, sender, { resource }) =>
+  handler: (_ctx, sender, { resource }) =>
     resource === 'tea'
       ? sender.sendJson({ cents: 350 })
       : sender.sendJson({ reason: 'supplier is away' }, 503),
-  ),
 });
 await backend.serve({
   queue: 'orders',
-  handler: traced(async (_ctx, sender) => {
+  handler: async (_ctx, sender) => {
     const out = sender.sendParallelResponse2();
     out.startMapSection('prices');
     for (const item of ['tea', 'coffee']) {
@@ -40,7 +39,7 @@ await backend.serve({
       await out.sendElement(item, response?.json());
     }
     out.close();
-  }),
+  },
 });
 
 await trace.getTracer('shop').startActiveSpan('checkout', async (span) => {
@@ -59,7 +58,9 @@ function printSpans(parentId: string | undefined, indent: string): void {
   for (const span of exporter.getFinishedSpans()) {
     if (span.parentSpanContext?.spanId !== parentId) continue;
     const failed = span.status.code === SpanStatusCode.ERROR ? ', failed' : '';
-    console.log(`${indent}${span.name} (${SpanKind[span.kind].toLowerCase()}${failed})`);
+    const { 'ibus.queue': queue, 'rpc.method_original': resource } = span.attributes;
+    const title = queue ? `${queue} ${resource}` : span.name;
+    console.log(`${indent}${title} (${SpanKind[span.kind].toLowerCase()}${failed})`);
     printSpans(span.spanContext().spanId, `${indent}  `);
   }
 }

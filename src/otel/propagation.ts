@@ -10,7 +10,10 @@ export function extract(base: Context, header: HeaderRecord | undefined): Contex
   if (!isPlainRecord(header)) return base;
   const carrier = Object.entries(header).map(([name, values]) => [
     name.toLowerCase(),
-    [values].flat().join(),
+    [values]
+      .flat()
+      .filter((value) => typeof value === 'string')
+      .join(),
   ]);
   const extracted = propagation.extract(base, Object.fromEntries(carrier));
   const span = trace.getSpan(base);
