@@ -24,22 +24,22 @@ export class ExchangeLog {
   }
 
   request(bytes: Uint8Array): void {
-    this.#write(`request ${preview(bytes, MAX_DUMP_BYTES)}`, bytes);
+    this.note(`request ${preview(bytes, MAX_DUMP_BYTES)}`, bytes);
   }
 
   answer(bytes: Uint8Array): void {
     try {
-      this.#write(this.#explainer.explain(bytes).join('\n'), bytes);
+      this.note(this.#explainer.explain(bytes).join('\n'), bytes);
     } catch (error) {
-      this.#write(`undecodable: ${messageOf(error)}`, bytes);
+      this.note(`undecodable: ${messageOf(error)}`, bytes);
     }
   }
 
   control(bytes: Uint8Array): void {
-    this.#write(explainControl(bytes), bytes);
+    this.note(explainControl(bytes), bytes);
   }
 
-  #write(text: string, bytes: Uint8Array): void {
+  note(text: string, bytes: Uint8Array): void {
     const hex =
       asBuffer(bytes).toString('hex', 0, MAX_DUMP_BYTES) + (bytes.length > MAX_DUMP_BYTES ? '…' : '');
     this.#debug('%s %s\n  hex %s', this.#label, text, hex);

@@ -28,7 +28,7 @@ export interface DispatchPlan {
 /** Roughly what the objects of a waiting call weigh. */
 const CALL_COST = 1024;
 /** The same for a streamed call, which also has a subscription. */
-const STREAM_COST = 2048;
+const STREAM_COST = 5120;
 
 /** Turns the messages of one server into exchanges, and keeps those that are under way. */
 export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
@@ -36,6 +36,8 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
   readonly #plan: DispatchPlan;
   readonly #exchanges = new InFlight<Exchange>();
   readonly #openLog: LogOpener;
+  /** The streamed calls that run or wait. */
+  readonly #streams = new Set<Exchange>();
 
   constructor(context: BusContext, plan: DispatchPlan) {
     this.context = context;
@@ -77,6 +79,9 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
 
     const params = paramsIn(tokens, method.template);
     const streamed = method.pattern === 'streamed' && reply !== undefined;
+    const { maxStreams } = this.context.limits;
+    if (streamed && this.#streams.size >= maxStreams)
+      return turnAway(`the server has maxStreams (${maxStreams}) streams open`, 'SERVERTOOBUSY');
     const size = data.length + subject.length + replyTo.length + (streamed ? STREAM_COST : CALL_COST);
     const plan = { method, handler, payloads, params, record, subject, size, reply };
     let exchange: Exchange;
@@ -89,10 +94,12 @@ export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
       return turnAway(messageOf(error), 'SERVERTOOBUSY');
     }
     this.#exchanges.add(exchange);
+    if (streamed) this.#streams.add(exchange);
     pool.submit(exchange);
   }
 
   decided(exchange: Exchange): void {
+    this.#streams.delete(exchange);
     this.#plan.pool.release(exchange);
   }
 

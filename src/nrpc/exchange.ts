@@ -151,6 +151,11 @@ export class Exchange implements Job {
     this.#scope?.runInAsyncScope(() => this.#controller.abort(reason));
   }
 
+  /** A graceful stop waits for this call no longer. */
+  protected leave(): void {
+    this.#host.ended(this);
+  }
+
   protected report(error: unknown): void {
     this.context.transport.onError(error, { subject: this.plan.subject });
   }
@@ -180,7 +185,7 @@ export class Exchange implements Job {
   #end(): void {
     this.#unsent = undefined;
     this.plan.record.end();
-    this.#host.ended(this);
+    this.leave();
   }
 
   async #invoke(request: Message): Promise<void> {

@@ -25,26 +25,40 @@ export class ItemBuffer {
   readonly stream: Stream<Message>;
   readonly #channel: Channel<Uint8Array>;
   readonly #maxBytes: number;
+  /** The cost of an item that waits for room. */
+  #incoming = 0;
 
   constructor({ maxBytes, decode, onLeft }: ItemBufferOptions) {
     this.#maxBytes = maxBytes;
-    this.#channel = new Channel(costOf, { finished: (early) => early && onLeft() });
+    this.#channel = new Channel(costOf, {
+      finished: (early) => early && onLeft(),
+      // A reader that could keep up must not fail for having given way.
+      urgent: () => this.#channel.bytes * 2 > maxBytes || this.#channel.bytes + this.#incoming > maxBytes,
+    });
     this.stream = decoded(this.#channel.stream, decode);
   }
 
   /** Throws `SLOW_CONSUMER`. */
   push(data: Uint8Array): void {
-    const channel = this.#channel;
-    if (!channel.waiting && channel.bytes + costOf(data) > this.#maxBytes) {
+    if (!this.#makeRoom(costOf(data))) {
       const limit = `limits.maxBufferedBytes is ${this.#maxBytes}`;
       throw new BusError('SLOW_CONSUMER', `the reader fell behind, and nRPC has no flow control: ${limit}`);
     }
     // A copy, since `data` keeps a whole chunk from the socket alive.
-    channel.push(new Uint8Array(data));
+    this.#channel.push(new Uint8Array(data));
   }
 
   end(error?: Error): void {
     this.#channel.end(error);
+  }
+
+  #makeRoom(cost: number): boolean {
+    const channel = this.#channel;
+    if (channel.bytes + cost <= this.#maxBytes) return true;
+    this.#incoming = cost;
+    channel.flow();
+    this.#incoming = 0;
+    return channel.waiting || channel.bytes + cost <= this.#maxBytes;
   }
 }
 

@@ -12,6 +12,9 @@ import { heartbeatSubject } from './subjects.js';
 /** The failures that are our own decision to stop, of which the server has to be told. */
 const CANCELLING = ['CANCELLED', 'SLOW_CONSUMER', 'MALFORMED', 'CLOSED'];
 
+/** Twice the time between heartbeats. */
+const OVERDUE_MS = 2000;
+
 /** A call whose outcome is a stream. */
 abstract class ManyCall<Plan extends CallPlan> extends Call<Plan> {
   protected count = 0;
@@ -70,6 +73,7 @@ export class StreamCall extends ManyCall<CallPlan> implements Ticking {
   #heartbeats: string | undefined;
   #ticks = 0;
   #silentTicks = 0;
+  #beatAt = performance.now();
 
   tick(): void {
     const { subject } = this.plan;
@@ -92,6 +96,8 @@ export class StreamCall extends ManyCall<CallPlan> implements Ticking {
 
   protected override read(data: Uint8Array): void {
     this.#silentTicks = 0;
+    // A reader that is far behind gets the whole event loop, and then no tick comes.
+    if (performance.now() - this.#beatAt > OVERDUE_MS) this.#beat();
     if (isKeepAlive(data)) return;
     const { payloads, subject } = this.plan;
     const sent = payloads.endIn(data);
@@ -106,15 +112,16 @@ export class StreamCall extends ManyCall<CallPlan> implements Ticking {
     if (this.address && error && CANCELLING.includes(error.code)) {
       const repeat = !this.heard && error.code === 'CANCELLED';
       const lastbeat = payloads.encodeHeartbeat(true);
-      this.log?.control('cancel', lastbeat);
+      this.log?.note('cancel', lastbeat);
       cancelAtServer(host.context, this.address.subject, lastbeat, repeat);
     }
     super.settle(error);
   }
 
   #beat(): void {
+    this.#beatAt = performance.now();
     const beat = this.plan.payloads.encodeHeartbeat(false);
-    this.log?.control('heartbeat', beat);
+    this.log?.note('heartbeat', beat);
     if (this.#heartbeats) this.plan.host.context.transport.notify(this.#heartbeats, beat);
   }
 }

@@ -1,7 +1,8 @@
 import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT, type Ticking } from '../flow/ticker.js';
 import { RECORD_COST } from '../codec/frame.js';
 import { BusError, toBusError } from '../errors.js';
-import { pace } from '../async/scheduler.js';
+import { READY } from '../async/promises.js';
+import { pace, timeIsUp } from '../async/scheduler.js';
 import { nextTurn } from '../async/turns.js';
 import { checkSource, SourcePump, type Source } from '../sections/sources.js';
 import type { Subscription } from '../transport/transport.js';
@@ -54,6 +55,8 @@ export class StreamExchange extends Exchange implements Ticking {
     const pump = (this.#pump = new SourcePump(result as Source<unknown>, (item) => this.#send(item)));
     if (this.abortReason) return pump.stop();
     this.plan.record.streamOpened();
+    // An observable must be heard from now on; any other source can wait with its first step.
+    if (!pump.pushes && timeIsUp()) await pace();
     await pump.run();
     this.decide(this.plan.payloads.encodeEnd(this.#count % 2 ** 32));
   }
@@ -67,7 +70,12 @@ export class StreamExchange extends Exchange implements Ticking {
 
   protected override abort(reason: BusError): void {
     super.abort(reason);
-    if (this.decided) this.#pump?.stop();
+    if (this.decided) void this.#pump?.stop();
+  }
+
+  /** Only once the source has been finalised, which the abort that follows a decision starts. */
+  protected override leave(): void {
+    void READY.then(() => this.#pump?.stop()).then(() => super.leave());
   }
 
   #send(item: unknown): Promise<void> {
@@ -103,7 +111,7 @@ export class StreamExchange extends Exchange implements Ticking {
     this.#silentTicks = 0;
     try {
       const last = this.plan.payloads.isLastbeat(data);
-      this.plan.record.log?.control(last ? 'cancel' : 'heartbeat', data);
+      this.plan.record.log?.note(last ? 'cancel' : 'heartbeat', data);
       if (last) this.#cancel();
     } catch (error) {
       this.interrupt(toBusError(error, 'MALFORMED'), cancelledError());

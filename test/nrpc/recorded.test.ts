@@ -8,7 +8,7 @@ import { Shelf, Stock } from '../fixtures/nrpc/gen/depot_pb.js';
 import { WithGoPackage } from '../fixtures/nrpc/gen/plain_pb.js';
 import { openBus, openClient, sharedServer } from '../support/harness.js';
 import { collect, recordedStock } from '../support/nrpc.js';
-import { event, hex, unhex } from '../support/streams.js';
+import { aborted, event, hex, unhex } from '../support/streams.js';
 
 const fixture = (name) => readFileSync(new URL(`../fixtures/${name}`, import.meta.url), 'utf8');
 const recording = JSON.parse(fixture('nrpc-recorded.json'));
@@ -109,8 +109,17 @@ describe('as the server', () => {
     const stallAfter = messages.some(isCancel) ? messages.filter(isItem).length : Infinity;
     // Go's pool holds one call more than its queue size.
     const pool = name.startsWith('pool') ? { concurrency: 1, maxBacklog: 2, maxWaitMs: 300 } : {};
+    const recordedKeepAlives = messages.filter(({ meaning }) => meaning === 'keep-alive').length;
+    let pauses = 0;
+    // A pause lasts until what it was meant to bring about: refusals, an abort or a keep-alive.
+    async function pause(signal) {
+      if (name.startsWith('pool')) await received(calls.length - 1);
+      else if (name === 'stream-no-heartbeat') throw await aborted(signal);
+      else if (recordedKeepAlives > 1 && ++pauses < recordedKeepAlives)
+        await expect.poll(() => keepAlives, { timeout: 20_000 }).toBeGreaterThanOrEqual(pauses);
+    }
     const { bus, peer } = await serveAll(
-      recordedStock({ stallAfter, onNote: () => void notes.push(1) }),
+      recordedStock({ stallAfter, pause, onNote: () => void notes.push(1) }),
       pool,
     );
 
@@ -143,12 +152,11 @@ describe('as the server', () => {
     expect(bus.errors.map(({ code }) => code)).toEqual(
       name.endsWith('inbox-undecodable') ? ['MALFORMED'] : [],
     );
-    const recordedKeepAlives = messages.filter(({ meaning }) => meaning === 'keep-alive').length;
     if (recordedKeepAlives > 1) expect(keepAlives).toBeGreaterThanOrEqual(recordedKeepAlives - 1);
   });
 
   test('stream-json-empty-heartbeat: the stream lives on', async () => {
-    const { peer } = await serveAll(recordedStock());
+    const { peer } = await serveAll(recordedStock({ pause: aborted }));
     const [request, heartbeat] = caseNamed('stream-json-empty-heartbeat').messages;
     const next = await listen(peer, request.reply);
     peer.publish(request.subject, unhex(request.hex), { reply: request.reply });

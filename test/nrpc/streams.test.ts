@@ -1,5 +1,4 @@
 import { getEventListeners } from 'node:events';
-import { setTimeout as sleep } from 'node:timers/promises';
 import {
   concat,
   firstValueFrom,
@@ -129,11 +128,12 @@ describe('cancellation', () => {
 
 describe('time', () => {
   test('a quiet stream outlives five seconds and idleTimeout, while a silent server is given up on', async () => {
+    const givenUp = event();
     const { stock, caller } = await openStock(
       server,
       {
         async *listItems() {
-          yield await sleep(6000, numbered(1));
+          yield await givenUp.then(() => numbered(1));
         },
       },
       { serve: { params: { region: 'eu' } } },
@@ -144,7 +144,7 @@ describe('time', () => {
     const muted = createNrpcClient(caller, Stock, { params: { region: 'mute' }, timeout: Infinity });
     const results = await Promise.all([
       collect(stock.listItems({}, { timeout: Infinity, idleTimeout: 4000 }), serialOf),
-      collect(muted.listItems({})),
+      collect(muted.listItems({})).finally(givenUp.resolve),
       collect(muted.listItems({}, { idleTimeout: 50 })),
       collect(muted.ping({}, 50)),
     ]);

@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { createNrpcClient, NrpcError, serveNrpc } from '../../src/nrpc/index.js';
 import { Stock } from '../fixtures/nrpc/gen/depot_pb.js';
 import { openBus } from './harness.js';
@@ -45,11 +44,14 @@ function failAsNamed(itemName) {
   if (itemName === 'blank') throw new NrpcError('CLIENT', '');
 }
 
-/** Behaves as the Go server of the recording did. A stream waits for its cancellation after `stallAfter` items. */
-export function recordedStock({ serial = 7n, stallAfter = Infinity, onNote = () => {} } = {}) {
+/**
+ * Behaves as the Go server of the recording did, but awaits `pause(signal)` where that one slept.
+ * A stream waits for its cancellation after `stallAfter` items.
+ */
+export function recordedStock({ serial = 7n, stallAfter = Infinity, onNote = () => {}, pause } = {}) {
   return {
-    async getItem({ itemName, pauseMs }) {
-      await sleep(pauseMs);
+    async getItem({ itemName, pauseMs }, { signal }) {
+      if (pauseMs > 0) await pause?.(signal);
       failAsNamed(itemName);
       return itemName ? { itemName, serial, grade: 1, tag: Uint8Array.of(0, 255) } : {};
     },
@@ -59,7 +61,8 @@ export function recordedStock({ serial = 7n, stallAfter = Infinity, onNote = () 
       for (let sent = 0; sent < count; sent++) {
         if (sent === stallAfter) await aborted(signal);
         if (signal.aborted && itemName === 'quiet') return;
-        await sleep(stallAfter === Infinity ? pauseMs : 0, undefined, { signal });
+        signal.throwIfAborted();
+        if (pauseMs > 0) await pause?.(signal);
         yield itemName ? { itemName, serial: BigInt(sent + 1) } : {};
       }
       failAsNamed(itemName);
