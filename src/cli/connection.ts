@@ -1,8 +1,8 @@
 import type { Bus } from '../bus/bus.js';
 import { createBus } from '../bus/create-bus.js';
 import type { BusOptions } from '../bus/options.js';
-import { invalid, show } from '../errors.js';
-import { connectToServers } from '../transport/connect.js';
+import { BusError, invalid, show } from '../errors.js';
+import { closeConnection, connectToServers } from '../transport/connect.js';
 import type { Connection } from '../transport/connection.js';
 import { isLiteralSubject } from '../transport/subjects.js';
 import type { Invocation } from './command.js';
@@ -24,6 +24,11 @@ export const CONNECTION_FLAGS = {
 type Connecting = Invocation<typeof CONNECTION_FLAGS>;
 type BusSettings = Omit<BusOptions, 'servers' | 'connectionOptions' | 'connection'>;
 
+/** Whether the flags name a user, whose permissions may be narrow. */
+export function logsIn({ server, user, token, creds, nkey, tlscert }: Connecting['flags']): boolean {
+  return server?.includes('@') || (user ?? token ?? creds ?? nkey ?? tlscert) !== undefined;
+}
+
 /** Connects as the flags say, for as long as `use` runs. */
 export async function withConnection<T>(
   { flags, signal, stdin }: Connecting,
@@ -35,12 +40,26 @@ export async function withConnection<T>(
   const connecting = credentialOptions({ flags, stdin }).then((credentials) =>
     connectToServers(flags.server, { name: 'ibus', ...(inboxPrefix && { inboxPrefix }), ...credentials }),
   );
-  const connection = await unlessAborted(signal, connecting);
+  const connection = await unlessAborted(signal, connecting).catch((error: unknown) => {
+    throw withTlsAdvice(error, flags);
+  });
   try {
     return await use(connection);
   } finally {
-    await connection.close();
+    await closeConnection(connection);
   }
+}
+
+/** The client gives no reason when a server waits for TLS, or hangs up for want of a certificate. */
+function withTlsAdvice(error: unknown, { tlsca, tlscert, tlsfirst }: Connecting['flags']): unknown {
+  if (!(error instanceof BusError) || !/(TIMEOUT|CONNECTION_REFUSED)$/.test(error.message)) return error;
+  const needs = [
+    ...(!tlsfirst && error.message.endsWith('TIMEOUT') ? ['--tlsfirst'] : []),
+    ...(tlsca !== undefined && tlscert === undefined ? ['--tlscert'] : []),
+  ];
+  if (needs.length === 0) return error;
+  const advice = `if the server is up, it may need ${needs.join(' or ')}`;
+  return new BusError(error.code, `${error.message}; ${advice}`, { cause: error });
 }
 
 /** Runs `use` with a bus on `connection`. Errors without a caller, and each outage, become lines on standard error. */

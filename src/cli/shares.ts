@@ -19,7 +19,7 @@ export interface Share extends Layout {
 }
 
 const HOST = 'ibus.host';
-const BALANCED = 'ibus.balanced';
+const BALANCED = 'ibus.balance';
 const METHODS = 'ibus.methods';
 
 export function layoutOf(report: Report): Layout | undefined {
@@ -45,8 +45,8 @@ export function servedBy(report: Report): Range[] {
   return overlapsOf([...joinRanges(claimed), ...joinRanges(listening)]);
 }
 
-export function isBalanced(report: Report): boolean {
-  return metadataOf(report, BALANCED) === 'true';
+function isBalanced(report: Report): boolean {
+  return metadataOf(report, BALANCED) !== '';
 }
 
 export function hostOf(report: Report): string {

@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { credsAuthenticator, nkeyAuthenticator, nkeys } from 'nats';
 import { expect, onTestFinished, test } from 'vitest';
 import { failure, runIbus, startIbus, tempFile } from '../support/cli.js';
-import { openPair, ownServer } from '../support/harness.js';
+import { openClient, openPair, ownServer } from '../support/harness.js';
 import { createOperator, seedOf } from '../support/operator.js';
 
 const [cert, key] = ['cert', 'key'].map((name) =>
@@ -75,7 +75,9 @@ test('TLS with a client certificate', async () => {
 
   const otherKey = generateKeyPairSync('ed25519').privateKey.export({ format: 'pem', type: 'pkcs8' });
   expect(await request([])).toMatchObject(failure(3, /self.signed certificate/));
-  expect(await request(['--tlsca', cert])).toMatchObject(failure(3, /cannot connect/));
+  expect(await request(['--tlsca', cert])).toMatchObject(
+    failure(3, /cannot connect.*(--tlscert|certificate)/),
+  );
   expect(await request(['--tlsca', key])).toMatchObject(failure(2, /--tlsca .* holds no certificate/));
   expect(await request(['--tlscert', cert])).toMatchObject(failure(2, /go together/));
   expect(await request(flags(cert, cert, tempFile(otherKey)))).toMatchObject(failure(2, /is not the key of/));
@@ -93,6 +95,31 @@ test('a user with an inbox prefix of its own, and no right to discovery', async 
   );
   expect(await request([...prefix, '-p', '2'], env)).toMatchObject(failure(4, /publish to q2/));
   expect(await request(['-p', '1'], env)).toMatchObject(failure(4, /subscribe to _INBOX/));
+});
+
+test('--partition publishes nothing else for a user, even if nobody serves it', async () => {
+  const server = await ownServer({ config: 'authorization { user: me, password: p }' });
+  const nc = await openClient(server, { user: 'me', pass: 'p' });
+  const asked = nc.subscribe('$SRV.>', { callback: () => {} });
+  await nc.flush();
+  const result = await runIbus(['request', 'q', '-p', '1', '-s', server.url.replace('//', '//me:p@')]);
+  await nc.flush();
+  expect([result.code, asked.getReceived()]).toEqual([5, 0]);
+});
+
+test('--tlsfirst reaches a server with handshake_first', async ({ skip }) => {
+  skip(/^2\.\d\./.test((await ownServer()).version), 'handshake_first came with nats-server 2.10');
+  const config = `tls { cert_file: "${cert}", key_file: "${key}", handshake_first: true }`;
+  const request = await secured(config, { tls: { caFile: cert, handshakeFirst: true } });
+  expect(await request(['--tlsfirst', '--tlsca', cert])).toMatchObject(OK);
+  expect(await request(['--tlsfirst'])).toMatchObject(failure(3, /self.signed certificate/));
+});
+
+test('--tlsfirst fails on a server that greets first', async () => {
+  const request = await secured(`tls { cert_file: "${cert}", key_file: "${key}" }`, {
+    tls: { caFile: cert },
+  });
+  expect(await request(['--tlsfirst', '--tlsca', cert])).toMatchObject(failure(3, /cannot connect/));
 });
 
 /** A listener that takes connections and does `greet` with each. */

@@ -37,14 +37,14 @@ test('exchanges and partitions show what every instance is doing, and cancel end
     ['q', service.id, '3', '1', '1', 'waiting', SECONDS, SECONDS, 'PUT', expect.stringContaining('evil')],
   ]);
   expect(cells(partitions)).toEqual([
-    ['NAME', 'ID', 'QUEUE', 'PARTITION', 'RUNNING', 'BACKLOG', 'STATE'],
-    ['q', service.id, 'q', '0', '0', '0', 'serving'],
-    ['q', service.id, 'q', '1', '1', '1', 'serving'],
+    ['NAME', 'ID', 'QUEUE', 'PARTITION', 'RUNNING', 'BACKLOG', 'STATE', 'EPOCH'],
+    ['q', service.id, 'q', '0', '0', '0', 'serving', '-'],
+    ['q', service.id, 'q', '1', '1', '1', 'serving', '-'],
   ]);
 
   expect(await ibus(`cancel q ${service.id} 1`)).toMatchObject({ code: 0, stdout: 'cancelled exchange 1\n' });
   expect(await left).toMatchObject({ code: 'CANCELLED' });
-  await expect(drain(sections)).rejects.toMatchObject({ code: 'CANCELLED' });
+  expect((await drain(sections)).error).toMatchObject({ code: 'CANCELLED' });
   expect(await ibus(`cancel q ${service.id} 1`)).toMatchObject(failure(1, /no exchange 1 is in flight/));
 });
 
@@ -65,7 +65,7 @@ test('drain lets a request finish, and the instance can be watched meanwhile', a
     code: 0,
     stdout: 'draining; exchanges in flight: 1\n',
   });
-  expect(cells(await ibus(`partitions q ${service.id}`))[1].slice(4)).toEqual(['1', '0', 'draining']);
+  expect(cells(await ibus(`partitions q ${service.id}`))[1].slice(4)).toEqual(['1', '0', 'draining', '-']);
   go.resolve('done');
   expect((await answer).response.json()).toBe('done');
   await service.stopped;

@@ -81,6 +81,22 @@ describe('the request', () => {
     expect(await request(['--partition', '10'])).toMatchObject(failure(2, /from 0 to 9/));
   });
 
+  test('with --partition asks no discovery, and still reads a service on the leading wire', async () => {
+    await openPair(server, (ctx, sender, { resource }) => (resource ? allKinds : whereAmI)(ctx, sender), {
+      wire: 'leading',
+    });
+    const nc = await openClient(server);
+    const asked = nc.subscribe('$SRV.>', { callback: () => {} });
+    await nc.flush();
+    expect(await request(['-p', '2'])).toMatchObject({ code: 0, stdout: '2' });
+    expect(jsonLines((await request(['rows', '-p', '2'])).stdout)).toHaveLength(4);
+    expect(await request(['-p', '2', '--wire', 'trailing'])).toMatchObject(
+      failure(8, /valid on the leading wire/),
+    );
+    await nc.flush();
+    expect(asked.getReceived()).toBe(0);
+  });
+
   test('says what to pass when nobody answers discovery', async () => {
     await openPair(server, whereAmI, { extended: false, serve: { discovery: false } });
     expect(await request(['-w', '7'])).toMatchObject(

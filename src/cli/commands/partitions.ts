@@ -14,5 +14,6 @@ export const partitions = defineCommand({
       RUNNING: (row) => cell(row.running),
       BACKLOG: (row) => cell(row.backlog),
       STATE: (row) => (row.draining ? 'draining' : 'serving'),
+      EPOCH: (row) => cell(row.epoch),
     }),
 });

@@ -1,31 +1,23 @@
-import { ignore } from '../../async/promises.js';
 import type { Result } from '../../bus/result.js';
-import type { RequestInput } from '../../codec/request.js';
-import type { Wire } from '../../codec/packet.js';
-import { checkWire } from '../../codec/wire.js';
-import { BusError, invalid, show } from '../../errors.js';
+import { BusError, invalid } from '../../errors.js';
 import { errorOfResponse } from '../../http/bus-call.js';
 import type { CallOptions } from '../../transport/call-options.js';
-import type { Connection } from '../../transport/connection.js';
 import { choosePrinter, type AnswerPrinter } from '../answer-printers.js';
 import { defineCommand, type Invocation } from '../command.js';
-import { CONNECTION_FLAGS, withBusOn, withConnection } from '../connection.js';
-import { discoverQueue, DISCOVERY_FLAGS, discoverySettings } from '../discovery.js';
-import { JSON_FLAG, parseInteger, parseTimeout } from '../flags.js';
+import { withBusOn, withConnection } from '../connection.js';
+import { JSON_FLAG, parseTimeout } from '../flags.js';
 import { EXCHANGE_FLAGS } from '../queue-flags.js';
 import { readRequest, REQUEST_FLAGS } from '../request-input.js';
+import { afterBlindFailure, findRoute, givenRoute, ROUTE_FLAGS } from '../request-route.js';
 
 const FLAGS = {
   ...REQUEST_FLAGS,
-  partitions: { type: 'string', value: 'count', help: "the queue's partition count; default: ask discovery" },
   timeout: { type: 'string', short: 't', value: 'time', help: 'limit on the whole answer; default none' },
   'idle-timeout': { type: 'string', value: 'time', help: 'limit on each wait; default --timeout, else 10s' },
   ...JSON_FLAG,
   raw: { type: 'boolean', help: 'print only the bytes of the response or elements' },
   ...EXCHANGE_FLAGS,
-  wire: { ...EXCHANGE_FLAGS.wire, help: 'trailing or leading; default: as discovered, else trailing' },
-  ...DISCOVERY_FLAGS,
-  ...CONNECTION_FLAGS,
+  ...ROUTE_FLAGS,
 } as const;
 
 type Requesting = Invocation<typeof FLAGS>;
@@ -44,12 +36,11 @@ export const request = defineCommand({
     const { flags, out, signal } = invocation;
     if (flags.json && flags.raw) throw invalid('give --json or --raw, not both');
     const options = callOptions(invocation);
-    const given = givenLayout(invocation);
-    discoverySettings(flags);
+    givenRoute(flags);
     const input = await readRequest(invocation);
 
     await withConnection(invocation, async (connection) => {
-      const { count, wire } = await completeLayout(connection, invocation, input, given);
+      const { count, wire } = await findRoute(connection, invocation, input);
       const settings = {
         queues: { [input.queueId]: count },
         wire,
@@ -57,7 +48,10 @@ export const request = defineCommand({
         verbose: flags.verbose,
       };
       await withBusOn(connection, invocation, settings, async (bus) => {
-        await print(await bus.sendRequest2(input, options), choosePrinter(out, flags), signal);
+        const result = await bus
+          .sendRequest2(input, options)
+          .catch((error: BusError) => afterBlindFailure(connection, invocation, input, error));
+        await print(result, choosePrinter(out, flags), signal);
         signal.throwIfAborted();
       });
     });
@@ -70,43 +64,8 @@ function callOptions({ flags, signal }: Requesting): CallOptions {
   return { timeout, idleTimeout, signal };
 }
 
-interface Layout {
-  readonly count: number;
-  readonly wire: Wire;
-}
-
-function givenLayout({ flags: { partitions, wire } }: Requesting): Partial<Layout> {
-  return {
-    count: partitions === undefined ? undefined : parseInteger(partitions, '--partitions', 1),
-    wire: wire === undefined ? undefined : checkWire(wire),
-  };
-}
-
-/** Without a count, asks discovery. Its answer is only vital if the partition depends on the count. */
-async function completeLayout(
-  connection: Connection,
-  invocation: Requesting,
-  { queueId, wsid, partitionNumber }: RequestInput,
-  given: Partial<Layout>,
-): Promise<Layout> {
-  if (given.count !== undefined) return { count: given.count, wire: given.wire ?? 'trailing' };
-  let obstacle = 'no instance of it answered discovery, as Go services never do';
-  const found = await withBusOn(connection, invocation, { queues: {}, onError: ignore }, (bus) =>
-    discoverQueue(bus, invocation, queueId).catch((error: BusError) => {
-      if (error.code !== 'PERMISSION') throw error;
-      obstacle = error.message;
-    }),
-  );
-  const wire = given.wire ?? found?.wire ?? 'trailing';
-  if (found) return { count: found.count, wire };
-  if (partitionNumber !== undefined || wsid === 0n) return { count: (partitionNumber ?? 0) + 1, wire };
-  throw invalid(
-    `the partition count of queue ${show(queueId)} is unknown: ${obstacle}; pass --partitions <count> or --partition <number>`,
-  );
-}
-
 async function print(
-  { response, sections }: Result,
+  { response, sections }: Partial<Result>,
   printer: AnswerPrinter,
   signal: AbortSignal,
 ): Promise<void> {
@@ -117,7 +76,7 @@ async function print(
   }
   let number = 0;
   try {
-    for await (const section of sections) {
+    for await (const section of sections ?? []) {
       await printer.section?.(section);
       for await (const element of section.elements) {
         signal.throwIfAborted();

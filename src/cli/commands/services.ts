@@ -7,12 +7,11 @@ import { JSON_FLAG } from '../flags.js';
 import { parseQueues, QUEUE_FLAGS } from '../queue-flags.js';
 import { formatRange, type Range } from '../ranges.js';
 import { endpointsOf, textOr, type Report } from '../reports.js';
-import { hostOf, isBalanced, layoutOf, methodsOf, servedBy, sharesOf } from '../shares.js';
+import { hostOf, layoutOf, methodsOf, servedBy, sharesOf } from '../shares.js';
 import { table } from '../table.js';
 
 const FLAGS = {
   queue: { ...QUEUE_FLAGS.queue, help: 'a queue that should be served, with its partition count' },
-  wide: { type: 'boolean', help: 'show the host of each instance, as is done anyway for balanced ones' },
   ...JSON_FLAG,
   ...DISCOVERY_FLAGS,
   ...CONNECTION_FLAGS,
@@ -41,8 +40,7 @@ export const services = defineCommand({
 
     if (flags.json) await out.json({ instances, queues });
     else {
-      const rows =
-        instances.length === 0 ? [] : instanceTable(instances, flags.wide ?? instances.some(isBalanced));
+      const rows = instances.length === 0 ? [] : instanceTable(instances);
       const gap = rows.length > 0 && queues.length > 0 ? [''] : [];
       await out.lines([...rows, ...gap, ...queues.flatMap(verdicts)]);
     }
@@ -73,7 +71,8 @@ function withMethods(coverage: Coverage, everyone: Report[]): QueueSummary {
   return methods.length === 0 ? coverage : { ...coverage, methods: Object.fromEntries(methods) };
 }
 
-function instanceTable(instances: Report[], wide: boolean): string[] {
+function instanceTable(instances: Report[]): string[] {
+  const wide = instances.some(hostOf);
   const rows = instances.map((report) => {
     const layout = layoutOf(report);
     return [
