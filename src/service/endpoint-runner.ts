@@ -33,7 +33,7 @@ export class EndpointRunner implements Workload {
   readonly #transport: Transport;
   readonly #maxWaitingBytes: number;
   readonly #underWay = new InFlight<EndpointMessage>();
-  readonly #waiting = new Fifo<Job & { weight: number }>();
+  readonly #waiting = new Fifo<{ job: Job; weight: number }>();
   #waitingBytes = 0;
   /** `'behind'` from when it has had to give way until nothing waits. */
   #line: 'idle' | 'moving' | 'behind' = 'idle';
@@ -81,7 +81,7 @@ export class EndpointRunner implements Workload {
       return job.message.fail(503, 'the service has too many requests waiting');
     }
     this.#underWay.add(job.message);
-    this.#waiting.push({ ...job, weight });
+    this.#waiting.push({ job, weight });
     this.#waitingBytes += weight;
   }
 
@@ -96,10 +96,10 @@ export class EndpointRunner implements Workload {
   };
 
   readonly #startNext = (): void => {
-    const job = this.#waiting.shift();
-    if (!job) return void (this.#line = 'idle');
-    this.#waitingBytes -= job.weight;
-    this.#start(job);
+    const next = this.#waiting.shift();
+    if (!next) return void (this.#line = 'idle');
+    this.#waitingBytes -= next.weight;
+    this.#start(next.job);
     this.#advanceSoon();
   };
 

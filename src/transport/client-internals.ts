@@ -2,9 +2,20 @@
 // Any of it may be missing: a connection can be anything that fits our interface.
 import type { Socket } from 'node:net';
 
+interface ServerPool {
+  tlsName: string;
+  getServers(): { src: string }[];
+  getCurrentServer(): unknown;
+  addServer(address: string): void;
+  /** Moves the first server to the end of the line. */
+  selectServer(): void;
+}
+
 interface Protocol {
   connected?: boolean;
   lastError?: Error;
+  options?: object;
+  servers?: ServerPool;
   transport?: { socket?: Socket };
 }
 
@@ -28,6 +39,12 @@ export function mendClient(connection: object, { type }: { type: string }): void
   // The client gives up at the second refused login, however many good ones came between.
   if (type === 'reconnect' && protocol?.connected) protocol.lastError = undefined;
   // It has decided to leave a silent server, but first waits for that server to take what is unsent.
-  const socket = protocol?.transport?.socket;
-  if (type === 'staleConnection' && socket?.writableLength) socket.destroy();
+  if (type === 'staleConnection' && protocol?.transport?.socket?.writableLength) leaveServer(connection);
+}
+
+/** Drops the socket of a silent server. The client would dial that one first, and wait out its timeout. */
+export function leaveServer(connection: object): void {
+  const { servers, transport } = protocolOf(connection) ?? {};
+  if (servers?.getServers()[0] === servers?.getCurrentServer()) servers?.selectServer();
+  transport?.socket?.destroy();
 }

@@ -1,12 +1,13 @@
 import { unescape } from 'node:querystring';
-import { connect, type ConnectionOptions as ClientOptions, type NatsConnection } from 'nats';
+import type { ConnectionOptions as ClientOptions } from 'nats';
 import { BusError, invalid, messageOf, show } from '../errors.js';
+import { NodeClient } from './node-client.js';
+import { OwnConnection } from './own-connection.js';
 
 /** Options of the `nats` client, such as `user`, `token`, `authenticator`, `tls` and `inboxPrefix`. */
 export type ConnectionOptions = Omit<ClientOptions, 'servers' | 'port'>;
 
-/** A connection that the bus made, and has to close. */
-export type OwnConnection = NatsConnection;
+export type { OwnConnection };
 
 const DEFAULT_SERVER = 'nats://127.0.0.1:4222';
 
@@ -14,8 +15,6 @@ const DEFAULTS: ConnectionOptions = {
   maxReconnectAttempts: -1,
   reconnectTimeWait: 1000,
   reconnectJitterTLS: 100,
-  // With the client's own two minutes, a dead socket would look alive for six.
-  pingInterval: 10_000,
 };
 
 export async function connectToServers(
@@ -28,19 +27,17 @@ export async function connectToServers(
   if (inUrls.tls && options.tls !== undefined && !options.tls)
     throw invalid('a tls:// server needs TLS to be on');
   const given = Object.fromEntries(Object.entries(options).filter(([, value]) => value !== undefined));
+  const dial = { ...DEFAULTS, ...inUrls, ...given, servers: hosts };
   try {
-    return await connect({ ...DEFAULTS, ...inUrls, ...given, servers: hosts });
+    return new OwnConnection(await NodeClient.dial(dial), dial);
   } catch (cause) {
     const code = /authoriz|authentic/i.test(messageOf(cause)) ? 'PERMISSION' : 'CLOSED';
     throw new BusError(code, `cannot connect to NATS at ${hosts.join(', ')}: ${messageOf(cause)}`, { cause });
   }
 }
 
-/** The client leaves a socket open if it is still waiting for the server's greeting. */
-export async function closeConnection(connection: OwnConnection): Promise<void> {
-  await connection.close();
-  const { protocol } = connection as { protocol?: { transport?: { socket?: { destroy(): void } } } };
-  protocol?.transport?.socket?.destroy();
+export function closeConnection(connection: OwnConnection): Promise<void> {
+  return connection.close();
 }
 
 function parseServers(servers: unknown): URL[] {
