@@ -74,6 +74,8 @@ export class Exchange {
 
   /** Made on first use: most handlers never ask, and it costs more than the rest of an exchange. */
   get signal(): AbortSignal {
+    // After a pause of the process, the handler may get to run before the lease's timer.
+    this.partition.gate?.mayStart();
     this.#abort ??= new AbortController();
     if (this.responder.abortReason) this.#abort.abort(this.responder.abortReason);
     return this.#abort.signal;
@@ -199,7 +201,7 @@ export class Exchange {
     this.handlerRunning = false;
     this.responder.handlerSettled();
     this.dispatcher.release(this);
-    this.partition.handlerSettled();
+    this.partition.gate?.release(this);
     this.#endTurn(false);
     if (this.offer || this.responder.begun) return;
     this.#alarm = new Alarm(() => {

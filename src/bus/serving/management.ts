@@ -23,8 +23,14 @@ export function managementRoutes(
   const inFlight = (): Exchange[] => dispatcher.inFlight.list().filter(({ responder }) => !responder.ended);
 
   const partitions = (body: Body): object => {
-    const { items, ...paging } = page([...dispatcher.partitions.values()], body);
-    const rows = items.map(({ number, running, backlog }) => ({ partition: number, running, backlog }));
+    const all = [...dispatcher.partitions.values()].sort((a, b) => a.number - b.number);
+    const { items, ...paging } = page(all, body);
+    const rows = items.map(({ number, running, backlog, epoch }) => ({
+      partition: number,
+      running,
+      backlog,
+      epoch: epoch?.toString(),
+    }));
     return {
       queue: dispatcher.queue.name,
       draining: instance.lifecycle.stopping,

@@ -15,16 +15,24 @@ export interface PartitionTerms {
   backlogBytes: number;
 }
 
+/** Stands before a partition that is held under a lease. */
+export interface Gate {
+  admit(exchange: Exchange): 'start' | 'hold' | 'refused';
+  /** If the lease has run out, this first cuts off every exchange. */
+  mayStart(): boolean;
+  /** Its answer has ended, or its handler has settled. */
+  release(exchange: Exchange): void;
+}
+
 /** Runs the requests of one partition in arrival order, `concurrency` at a time. */
 export class Partition {
   readonly number: number;
   readonly subject: string;
   /** Becomes `ctx.epoch`. */
   epoch: bigint | undefined;
+  gate: Gate | undefined;
   /** Handlers whose turn it is. */
   running = 0;
-  /** Handlers that have been started and have not settled, whether or not it is still their turn. */
-  unsettled = 0;
   backlog = 0;
   readonly #terms: PartitionTerms;
   /** May also hold requests that have ended; `backlog` counts the others. */
@@ -42,14 +50,17 @@ export class Partition {
   /** Starts a request, has it wait, or refuses it. */
   submit(exchange: Exchange): void {
     const terms = this.#terms;
-    const free = this.running < terms.concurrency && this.backlog === 0;
+    const admission = this.gate?.admit(exchange) ?? 'start';
+    if (admission === 'refused') return;
+    const held = admission === 'hold';
+    const free = !held && this.running < terms.concurrency && this.backlog === 0;
     if (free && !timeIsLongUp()) return this.#start(exchange);
     const weight = exchange.weigh(this.backlog);
     const tooHeavy = terms.backlogBytes + weight > terms.limits.maxBufferedBytes;
     if (free && tooHeavy) return this.#start(exchange);
     if (free) this.#giveWay();
     // A burst that we have read faster than we start it would otherwise have waited in the socket.
-    if (tooHeavy || (this.backlog >= terms.limits.maxBacklog && !this.#givingWay))
+    if (tooHeavy || (this.backlog >= terms.limits.maxBacklog && !this.#givingWay && !held))
       return exchange.refuse('the backlog is full');
     exchange.stage = 'waiting';
     this.#line.push(exchange);
@@ -57,8 +68,10 @@ export class Partition {
     terms.backlogBytes += weight;
   }
 
-  handlerSettled(): void {
-    this.unsettled--;
+  /** Starts what waits, as far as it may. */
+  resume(): void {
+    this.#advancing = true;
+    this.#advance();
   }
 
   /** Frees the place of a waiting request that has ended. */
@@ -81,6 +94,7 @@ export class Partition {
 
   #advance(): void {
     while (this.running < this.#terms.concurrency && this.backlog > 0 && !this.#givingWay) {
+      if (this.gate && !this.gate.mayStart()) break;
       if (timeIsLongUp()) {
         this.#giveWay();
         break;
@@ -102,8 +116,7 @@ export class Partition {
     this.#givingWay = true;
     giveWay(() => {
       this.#givingWay = false;
-      this.#advancing = true;
-      this.#advance();
+      this.resume();
     });
   }
 
@@ -114,7 +127,6 @@ export class Partition {
 
   #start(exchange: Exchange): void {
     this.running++;
-    this.unsettled++;
     exchange.run(this.#terms.handler);
   }
 }

@@ -1,0 +1,85 @@
+// The rules by which a member changes the table. A move takes four writes: the holder names the
+// next one in `gets`; that one subscribes and is `ready`; the holder finishes and lets go; the next takes it.
+import { assign } from './assignment.js';
+import type { Member, Table } from './records.js';
+
+/** What a member knows that the table may not say yet. */
+export interface Standing extends Pick<Member, 'id' | 'leaseMs' | 'leaving'> {
+  /** What the next epoch must exceed, besides the table's. */
+  readonly epochFloor: number;
+  /** How far it is with a partition. `undefined`: it has no subscription and no work left. */
+  progress(partition: number): 'subscribing' | 'quiet' | 'busy' | undefined;
+}
+
+/** The table as that member should write it. */
+export function revise(table: Table, standing: Standing): Table {
+  const { id, leaseMs, leaving, epochFloor } = standing;
+  const known = table.members.find((member) => member.id === id);
+  const before = known ?? { id, slot: freeSlot(table), leaseMs, leaving, holds: [], gets: [], ready: [] };
+
+  const held = new Set(table.members.flatMap(({ holds }) => holds));
+  const inHand = (partition: number): boolean => standing.progress(partition) !== undefined;
+  const subscribed = (partition: number): boolean =>
+    inHand(partition) && standing.progress(partition) !== 'subscribing';
+  const taken = new Set(before.gets.filter((partition) => subscribed(partition) && !held.has(partition)));
+  // One that is leaving still takes what it has subscribed to, for it may be holding requests.
+  const gets = before.gets.filter((partition) => !taken.has(partition) && (!leaving || inHand(partition)));
+  const holds = [...before.holds.filter(inHand), ...taken];
+  const own = { ...before, leaving, holds, gets, ready: gets.filter(subscribed) };
+
+  const members = (known ? table.members : [...table.members, own])
+    .map((member) => (member.id === id ? own : member))
+    .filter((member) => member !== own || !leaving || holds.length + gets.length > 0);
+  return {
+    ...table,
+    epoch: taken.size > 0 ? Math.max(table.epoch, epochFloor) + 1 : table.epoch,
+    members: nameSuccessors(table.partitions, members, standing),
+  };
+}
+
+/** The partitions that `own` should now let go of. `awaited`: the next holder is holding requests. */
+export function dueReleases({ members }: Table, own: Member): { partition: number; awaited: boolean }[] {
+  const ready = new Set(members.flatMap((member) => member.ready));
+  const promised = new Set(members.flatMap(({ gets }) => gets));
+  const allLeave = members.every(({ leaving }) => leaving);
+  return own.holds
+    .filter((partition) => ready.has(partition) || (allLeave && !promised.has(partition)))
+    .map((partition) => ({ partition, awaited: ready.has(partition) }));
+}
+
+/** Whether requests for the whole of its share reach `own`. */
+export function hasShare({ partitions, members }: Table, own: Member): boolean {
+  const share = Math.floor(partitions / members.filter(({ leaving }) => !leaving).length);
+  return own.ready.length === own.gets.length && own.holds.length + own.ready.length >= share;
+}
+
+/** A member gives away only what is its own or nobody's, since it alone knows which of its partitions are quiet. */
+function nameSuccessors(count: number, members: readonly Member[], standing: Standing): Member[] {
+  const promised = new Set(members.flatMap(({ gets }) => gets));
+  const holders = new Map(members.flatMap(({ id, holds }) => holds.map((partition) => [partition, id])));
+  const quietness = (partition: number): number => Number(standing.progress(partition) !== 'busy');
+  const staying = members.filter(({ leaving }) => !leaving);
+  const shares = assign(
+    count,
+    staying.map(({ gets, holds }) => [
+      ...gets,
+      ...holds
+        .filter((partition) => !promised.has(partition))
+        .sort((a, b) => quietness(a) - quietness(b) || a - b),
+    ]),
+  );
+  return members.map((member) => {
+    const gains = (shares[staying.indexOf(member)] ?? []).filter((partition) => {
+      const holder = holders.get(partition);
+      return !promised.has(partition) && holder !== member.id && (holder ?? standing.id) === standing.id;
+    });
+    return { ...member, gets: [...member.gets, ...gains] };
+  });
+}
+
+function freeSlot({ members }: Table): number {
+  const used = new Set(members.map(({ slot }) => slot));
+  let slot = 0;
+  while (used.has(slot)) slot++;
+  return slot;
+}
