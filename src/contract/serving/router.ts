@@ -87,6 +87,7 @@ export class Router {
     const observation = observations.get(request);
     observation?.waiting(true);
     await turn.finally(() => observation?.waiting(false));
+    core.signal.throwIfAborted();
     return true;
   }
 }
@@ -103,6 +104,8 @@ async function work(call: ServedCall, answer: Answer): Promise<string | undefine
     if (verdict.issues) throw invalidInput(verdict.issues);
     input = verdict.value;
   }
+  // With `balance`, reading the signal checks the lease, which may have run out since the call came.
+  if (core.epoch !== undefined) core.signal.throwIfAborted();
   const returned = handler(input, ctx);
   const output = isPending(returned) ? await returned : returned;
   if (method.kind === 'unary') return toJson(output, 'the output');
