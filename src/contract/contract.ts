@@ -5,8 +5,11 @@ import { checkName, tableOf } from './names.js';
 
 export type MethodTable = Readonly<Record<string, ContractMethod>>;
 
+/** Says so little that `unary` and `stream` cannot infer from it what their options leave out. */
+type Kinds = Readonly<Record<string, { readonly kind: ContractMethod['kind'] }>>;
+
 /** The methods of one queue, which services implement and clients call. */
-export interface Contract<Methods extends MethodTable = MethodTable> {
+export interface Contract<Methods = MethodTable> {
   readonly queue: string;
   readonly partitions: number;
   /** For `createBus`. Spread several together for a bus that has more than one contract. */
@@ -26,7 +29,7 @@ const MARK = Symbol.for('ibus-nats.Contract');
  *   methods: { get: unary({ input: Ref, output: Order }), list: stream({ item: Order }) },
  * });
  */
-export function defineContract<Methods extends MethodTable>(definition: {
+export function defineContract<Methods extends Kinds>(definition: {
   queue: string;
   partitions?: number;
   methods: Methods;

@@ -47,11 +47,11 @@ type ItemTravels<S> = S extends Bytes ? unknown : Travels<S>;
 
 export type DataSchema<Declared> = Declared extends { data: infer Data } ? Data : Schema<undefined>;
 
-export type SentItem<Item, Sections> = Sections extends SectionTable
+export type SentItem<Item, Sections> = Sections extends object
   ? { [Name in keyof Sections]: { section: Name; value: Sent<Sections[Name]> } }[keyof Sections]
   : Sent<Item>;
 
-export type ReceivedItem<Item, Sections> = Sections extends SectionTable
+export type ReceivedItem<Item, Sections> = Sections extends object
   ? { [Name in keyof Sections]: { section: Name; value: Received<Sections[Name]> } }[keyof Sections]
   : Received<Item>;
 
@@ -110,7 +110,7 @@ export function unary<
   Output extends Schema = Schema,
   Errors extends ErrorTable = NoErrors,
   Upload extends boolean = false,
->(options?: UnaryOptions<Input, Output, Errors, Upload>): NoInfer<UnaryMethod<Input, Output, Errors, Upload>>;
+>(options?: UnaryOptions<Input, Output, Errors, Upload>): UnaryMethod<Input, Output, Errors, Upload>;
 export function unary(options: Partial<UnaryMethod> = {}): UnaryMethod {
   if (isRecord(options) && 'cursor' in options)
     throw invalid('a unary method cannot have a cursor: only a stream can be resumed');
@@ -135,7 +135,7 @@ export function stream<
   Position extends Cursor = never,
 >(
   options?: StreamOptions<Input, Item, Sections, Errors, Upload, Position>,
-): NoInfer<StreamMethod<Input, Item, Sections, Errors, Upload, Position>>;
+): StreamMethod<Input, Item, Sections, Errors, Upload, Position>;
 export function stream(options: Partial<StreamMethod> = {}): StreamMethod {
   checkKeys(options, 'the options of stream', STREAM_KEYS);
   const { item, cursor, cursorSchema } = options;

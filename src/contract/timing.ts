@@ -25,6 +25,9 @@ export function sleep(ms: number, signal: AbortSignal | undefined): Promise<void
   });
 }
 
+/** Failures in a row after which to give up. With their pauses they take about 14 s. */
+export const MAX_FAILURES = 24;
+
 /** The pause after this many failures in a row. Jitter keeps the callers of one dead service apart. */
 export function backOff(failures: number): number {
   return Math.min(12.5 * 2 ** failures, 1000) * (0.5 + Math.random() / 2);

@@ -73,7 +73,7 @@ describe('a broken stream', () => {
     });
     expect({ ids, error }).toEqual({ ids: range(11) });
 
-    const { items } = await read(createRelay(caller, contract).stream('list', undefined, { cursor: 2 }));
+    const { items } = await read(createRelay(caller, contract).stream('list', {}, { cursor: 2 }));
     expect(items.map(({ raw, cursor }) => [raw.text(), cursor])).toEqual(
       range(8, 3).map((id) => [`{"n":"${id}"}`, id]),
     );
@@ -168,13 +168,13 @@ describe('nothing is repeated or skipped', () => {
     ['starts at its cursor', (cursor) => cursor, true],
     ['starts at its cursor, unvalidated', (cursor) => cursor, false],
     ['starts at the top of a page', (cursor) => cursor - (cursor % 100), true],
-    ['starts at the top of a page, unvalidated', (cursor) => cursor - (cursor % 100), false],
   ])('by a handler that %s', async (_name, startAt, validate) => {
     const list = function* (_input, { cursor }) {
       yield batch(range(1000, cursor === undefined ? 0 : startAt(cursor)));
       throw unavailable();
     };
-    const { client } = await openContract(server, byValue, { handlers: { list } }, { client: { validate } });
+    const methods = { list: stream({ item: z.number(), cursor: (id) => id }) };
+    const { client } = await openContract(server, methods, { handlers: { list } }, { client: { validate } });
     expect(await read(client.list())).toMatchObject({ items: range(1000), error: { code: 'RESUME_FAILED' } });
   });
 

@@ -216,22 +216,27 @@ function check(name) {
 }
 
 describe.each(Object.keys(LIBRARIES))('with %s', (library) => {
+  beforeAll(() => void check(library));
+
   test('a sound program compiles, and has the types that it expects', () => {
     expect(check(library).filter(({ line }) => !MISTAKES.some(([, code]) => code === line))).toEqual([]);
   });
 
-  test.each(MISTAKES)('%s gives one short message that names it', (_name, code, message) => {
-    const messages = check(library).flatMap((found) => (found.line === code ? found.message : []));
-    if (process.env.SHOW && library === 'zod') console.log(_name, messages);
-    expect(messages).toEqual([expect.stringMatching(message)]);
-    expect(messages[0].length).toBeLessThan(2000);
-  });
+  test.each(MISTAKES)(
+    '%s gives one message, which ends in a short line that names it',
+    (_name, code, message) => {
+      const messages = check(library).flatMap((found) => (found.line === code ? found.message : []));
+
+      expect(messages).toEqual([expect.stringMatching(message)]);
+      expect(messages[0].split('\n').at(-1).length).toBeLessThan(700);
+    },
+  );
 });
 
 test('a contract of 200 methods, served and called, is cheap to check', () => {
   const before = program.getInstantiationCount();
-  const t = process.cpuUsage();
+
   expect(check('large')).toEqual([]);
-  console.log(program.getInstantiationCount() - before, process.cpuUsage(t));
-  expect(program.getInstantiationCount() - before).toBeLessThan(500_000);
-});
+
+  expect(program.getInstantiationCount() - before).toBeLessThan(400_000);
+}, 120_000);

@@ -13,7 +13,7 @@ import { cancelled, checkMethodOptions, checkTerms, mergeHeaders } from './call-
 import type { ClientContext, ClientOptions, MethodOptions } from './client-types.js';
 import { coldStream } from './cold-stream.js';
 import { wsidOf } from './key.js';
-import { Reading } from './reading.js';
+import { Reading, type ClientPlan } from './reading.js';
 import type { Transport, TransportCall } from './transport.js';
 
 const DEFAULT_TIMEOUT_MS = 10_000;
@@ -21,9 +21,7 @@ const LINE_BOUNDS = { maxBacklog: 4096, maxBufferedBytes: 64 << 20 };
 
 /** Makes the calls of one client: all that does not depend on how they travel. */
 export class Caller {
-  readonly #transport: Transport;
-  readonly #queue: string;
-  readonly #handling: Handling;
+  readonly #plan: ClientPlan;
   readonly #defaults: Pick<ClientOptions, 'timeout' | 'retry'>;
   readonly #headers: TransportCall['headers'];
   readonly #use: Middleware<ClientContext>[];
@@ -37,24 +35,28 @@ export class Caller {
     checkTerms(options);
     const { headers, use, validate = true, timeout, retry } = options;
     checkBoolean(validate, 'validate');
-    this.#transport = transport;
-    this.#queue = contract.queue;
-    this.#handling = handling ?? (validate ? 'validate' : 'parse');
+    this.#plan = {
+      transport,
+      queue: contract.queue,
+      handling: handling ?? (validate ? 'validate' : 'parse'),
+    };
     this.#defaults = { timeout, retry };
     this.#headers = mergeHeaders(undefined, headers);
     this.#use = checkMiddleware(use);
   }
 
+  /** @param json The input as somebody else wrote it, if it is to be passed on unchanged. */
   async unary(
     name: string,
     method: UnaryMethod,
     input: unknown,
     given?: number | MethodOptions,
+    json?: string,
   ): Promise<unknown> {
     const options = checkMethodOptions(name, method, given);
     let call: TransportCall;
     try {
-      call = this.#prepare(name, method, input, options, options.signal);
+      call = this.#prepare(name, method, input, options, options.signal, json);
     } catch (error) {
       throw await blameInput(name, method, input, error);
     }
@@ -73,6 +75,7 @@ export class Caller {
     method: StreamMethod,
     input: unknown,
     given?: number | MethodOptions,
+    json?: string,
   ): Stream<Item> {
     return coldStream(async (reader) => {
       const options = checkMethodOptions(name, method, given);
@@ -80,11 +83,11 @@ export class Caller {
       let call: TransportCall;
       try {
         if (signal?.aborted) throw cancelled(signal.reason);
-        call = this.#prepare(name, method, input, options, reader.signal);
+        call = this.#prepare(name, method, input, options, reader.signal, json);
       } catch (error) {
         throw await blameInput(name, method, input, error);
       }
-      const reading = new Reading(this.#transport, this.#queue, method, this.#handling, reader);
+      const reading = new Reading(this.#plan, method, reader);
       if (signal) this.#signals.add(signal, reader);
       try {
         if (this.#use.length === 0) await reading.run(call);
@@ -107,6 +110,7 @@ export class Caller {
     input: unknown,
     options: MethodOptions,
     signal: AbortSignal | undefined,
+    json: string | undefined,
   ): TransportCall {
     const isStream = method.kind === 'stream';
     const hasCursor = isStream && method.cursor !== undefined;
@@ -115,7 +119,7 @@ export class Caller {
     return {
       name,
       method,
-      body: toJson(input, 'the input'),
+      body: json ?? toJson(input, 'the input'),
       wsid: options.wsid ?? wsidOf(method, input),
       headers: mergeHeaders(this.#headers, options.headers),
       cursor: options.cursor,
@@ -150,16 +154,17 @@ export class Caller {
   }
 
   async #exchange(method: UnaryMethod, call: TransportCall): Promise<unknown> {
+    const { transport, handling } = this.#plan;
     try {
-      const { value: raw } = await this.#transport(call);
-      if (this.#handling === 'relay') return raw;
+      const { value: raw } = await transport(call);
+      if (handling === 'relay') return raw;
       const value = raw?.json();
-      const validator = this.#handling === 'validate' ? validatorOf(method.output) : undefined;
+      const validator = handling === 'validate' ? validatorOf(method.output) : undefined;
       if (validator === undefined) return value;
       const verdict = validator.validate(value);
       return accept(isPending(verdict) ? await verdict : verdict, 'output');
     } catch (error) {
-      throw await receivedError(error, call, this.#handling);
+      throw await receivedError(error, call, handling);
     }
   }
 

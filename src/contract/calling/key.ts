@@ -1,9 +1,6 @@
 import { invalid, messageOf, show } from '../../errors.js';
 import type { ContractMethod } from '../method.js';
 
-const FNV_OFFSET = 0xcbf29ce484222325n;
-const FNV_PRIME = 0x100000001b3n;
-
 /** The `wsid` that a method's `key` gives for `input`. Throws `INVALID_ARGUMENT`. */
 export function wsidOf(method: ContractMethod, input: unknown): number | bigint | undefined {
   if (method.key === undefined) return undefined;
@@ -19,10 +16,16 @@ export function wsidOf(method: ContractMethod, input: unknown): number | bigint 
   throw invalid(`a key must be a string or an integer that fits 64 signed bits, not ${show(key)}`);
 }
 
-/** Signed, like Go's `int64(hash.Sum64())`. */
+/** Signed, like Go's `int64(hash.Sum64())`. In two halves, since a bigint for each byte is slow. */
 function fnv1a(text: string): bigint {
-  let hash = FNV_OFFSET;
-  for (const byte of new TextEncoder().encode(text))
-    hash = BigInt.asUintN(64, (hash ^ BigInt(byte)) * FNV_PRIME);
-  return BigInt.asIntN(64, hash);
+  let high = 0xcbf29ce4;
+  let low = 0x84222325;
+  for (const byte of new TextEncoder().encode(text)) {
+    low = (low ^ byte) >>> 0;
+    // The prime is 2^40 + 0x1b3.
+    const product = low * 0x1b3;
+    high = (high * 0x1b3 + (low << 8) + Math.floor(product / 2 ** 32)) >>> 0;
+    low = product >>> 0;
+  }
+  return BigInt.asIntN(64, (BigInt(high) << 32n) | BigInt(low));
 }

@@ -1,14 +1,15 @@
 import { telemetry } from '../../bus/telemetry.js';
-import { BusError, show } from '../../errors.js';
+import { BusError } from '../../errors.js';
 import type { Cursor, StreamMethod } from '../method.js';
-import { invalidOutput, isDeclaredError, RpcError } from '../rpc-error.js';
-import { isBytes, isPending, validatorOf, type Schema } from '../schema.js';
-import { backOff, sleep } from '../timing.js';
+import { isDeclaredError, RpcError } from '../rpc-error.js';
+import { isBytes, isPending, validatorOf } from '../schema.js';
+import { backOff, MAX_FAILURES, sleep } from '../timing.js';
 import { accept, receivedError, type Handling } from './answers.js';
 import { cancelled } from './call-options.js';
 import type { Reader } from './cold-stream.js';
+import { cursorOfRaw, Landmarks, mayTransform, schemaOf } from './items.js';
 import { Position } from './position.js';
-import type { RawValue, Run, Transport, TransportCall } from './transport.js';
+import { givenUp, type RawValue, type Run, type Transport, type TransportCall } from './transport.js';
 
 /** An item as a relay delivers it. */
 export interface RelayedItem {
@@ -17,145 +18,121 @@ export interface RelayedItem {
   readonly cursor: Cursor | undefined;
 }
 
-/** Failures in a row, without an item between them. With their pauses they take about 14 s. */
-const MAX_FAILURES = 24;
-/** A quiet stream that has lived this long was sound, and starts the count anew as an item does. */
+/** How a client's calls travel, and what it does with their answers. */
+export interface ClientPlan {
+  readonly transport: Transport;
+  readonly queue: string;
+  readonly handling: Handling;
+}
+
+/** A quiet stream that has lived this long was sound, and starts the count of failures anew as an item does. */
 const SOUND_AFTER_MS = 60_000;
 const BROKEN = ['PEER_LOST', 'DATA_LOSS', 'NO_RESPONDERS'];
 
 /** One reading of a stream: as many calls as it takes to deliver each item once. */
 export class Reading<Item> {
   delivered = 0;
-  readonly #transport: Transport;
-  readonly #queue: string;
+  readonly #plan: ClientPlan;
   readonly #method: StreamMethod;
-  readonly #handling: Handling;
   readonly #reader: Reader<Item>;
   #position: Position | undefined;
-  /**
-   * A cursor comes from a validated item. A client that skips validation keeps the first item and
-   * the last two as they came, and validates them only if the stream breaks.
-   */
-  #unvalidated: { section: string; raw: RawValue }[] | undefined;
+  /** Stands in for the position of a client that skips validation, until the stream first breaks. */
+  #landmarks: Landmarks | undefined;
 
-  constructor(
-    transport: Transport,
-    queue: string,
-    method: StreamMethod,
-    handling: Handling,
-    reader: Reader<Item>,
-  ) {
-    this.#transport = transport;
-    this.#queue = queue;
+  constructor(plan: ClientPlan, method: StreamMethod, reader: Reader<Item>) {
+    this.#plan = plan;
     this.#method = method;
-    this.#handling = handling;
     this.#reader = reader;
   }
 
   async run(call: TransportCall): Promise<void> {
-    const { signal } = this.#reader;
+    const { transport, handling } = this.#plan;
+    const needsCursors = call.resumable || call.cursor !== undefined || handling === 'relay';
+    if (needsCursors && this.#method.cursor) this.#position = new Position(call.cursor);
+    if (call.resumable && call.cursor === undefined && handling === 'parse' && mayTransform(this.#method))
+      this.#landmarks = new Landmarks();
     const deadline = performance.now() + call.timeout;
-    const isTracked =
-      this.#method.cursor && (call.resumable || call.cursor !== undefined || this.#handling === 'relay');
-    const position = (this.#position = isTracked ? new Position(call.cursor) : undefined);
-    if (position && this.#handling === 'parse' && call.cursor === undefined) this.#unvalidated = [];
     let attempt: TransportCall = call.resumable ? { ...call, retry: false } : call;
 
     for (let failures = 0; ;) {
       const [startedAt, deliveredBefore] = [performance.now(), this.delivered];
       let opened = false;
       try {
-        const { runs = [] } = await this.#transport(attempt);
+        const { runs = [] } = await transport(attempt);
         opened = true;
         for await (const run of runs) await this.#deliver(run);
         return;
       } catch (thrown) {
-        const error = await receivedError(thrown, call, this.#handling);
-        if (!position || !call.resumable || !this.#isBreak(error, opened)) throw error;
-        const progressed = this.delivered > deliveredBefore || performance.now() - startedAt > SOUND_AFTER_MS;
-        failures = progressed ? 0 : failures + 1;
-        if (failures >= MAX_FAILURES) throw error;
-        if (failures > 0) await sleep(Math.min(backOff(failures), deadline - performance.now()), signal);
-        await this.#catchUp(position);
-        position.resume(error);
-        const timeout = deadline - performance.now();
-        if (signal.aborted) throw cancelled(signal.reason);
-        if (timeout < 1)
-          throw new BusError('TIMEOUT', 'the stream timed out before it could go on', { cause: error });
-        attempt = { ...attempt, cursor: position.cursor, timeout };
-        telemetry.observer?.resumed(this.#queue, call.name);
+        const error = await receivedError(thrown, call, handling);
+        const wasSound = this.delivered > deliveredBefore || performance.now() - startedAt > SOUND_AFTER_MS;
+        failures = wasSound ? 0 : failures + 1;
+        if (!call.resumable || failures >= MAX_FAILURES || !this.#isBreak(error, opened)) throw error;
+        attempt = await this.#nextAttempt(attempt, error, failures, deadline);
       }
     }
   }
 
   async #deliver({ section, items }: Run): Promise<void> {
-    const reader = this.#reader;
+    const [method, reader, position, landmarks] = [
+      this.#method,
+      this.#reader,
+      this.#position,
+      this.#landmarks,
+    ];
     const { signal } = reader;
-    const { sections, cursor: cursorOf } = this.#method;
-    const schema = this.#schemaOf(section);
+    const { handling } = this.#plan;
+    const schema = schemaOf(method, section);
     const inBytes = isBytes(schema);
-    const validator = validatorOf(schema);
-    const validates = this.#handling === 'validate';
-    const relays = this.#handling === 'relay';
-    const position = this.#position;
+    const validator = handling === 'validate' ? validatorOf(schema) : undefined;
+    const isTyped = handling === 'validate' || (handling === 'parse' && !validatorOf(schema));
 
     for await (const raw of items) {
-      let item = relays ? undefined : inBytes ? raw.data : raw.json();
-      if (validates && validator) {
+      let item = handling === 'relay' ? undefined : inBytes ? raw.data : raw.json();
+      if (validator) {
         const verdict = validator.validate(item);
         item = accept(isPending(verdict) ? await verdict : verdict, 'item');
       }
-      if (sections) item = { section, value: item };
-      let typed = item;
-      if (position && !validates && !this.#unvalidated) {
-        const validated = this.#validateAside(section, raw);
-        typed = isPending(validated) ? await validated : validated;
-      }
+      if (method.sections) item = { section, value: item };
+      let cursor: unknown;
+      if (position && !landmarks)
+        cursor = isTyped ? method.cursor?.(item as never) : cursorOfRaw(method, section, raw);
+      if (isPending(cursor)) cursor = await cursor;
 
       const pause = reader.notReady();
       if (pause) await pause;
       if (signal.aborted) throw cancelled(signal.reason);
-      if (this.#unvalidated) this.#keep(this.#unvalidated, section, raw);
-      else position?.advance(cursorOf?.(typed as never));
+      if (landmarks) landmarks.pass(section, raw);
+      else position?.advance(cursor);
       this.delivered++;
-      reader.deliver((relays ? { section, raw, cursor: position?.cursor } : item) as Item);
+      reader.deliver((handling === 'relay' ? { section, raw, cursor } : item) as Item);
     }
-  }
-
-  #schemaOf(section: string): Schema | undefined {
-    const { item, sections } = this.#method;
-    const schema = sections ? sections[section] : item;
-    if (sections && !schema)
-      throw invalidOutput([{ message: `there is no section ${show(section)}` }], 'item');
-    return schema;
-  }
-
-  #keep(kept: { section: string; raw: RawValue }[], section: string, raw: RawValue): void {
-    if (kept.length === 3) kept[1] = kept.pop() as (typeof kept)[number];
-    kept.push({ section, raw });
-  }
-
-  async #catchUp(position: Position): Promise<void> {
-    for (const { section, raw } of this.#unvalidated ?? [])
-      position.advance(this.#method.cursor?.((await this.#validateAside(section, raw)) as never));
-    if (this.delivered > 0) this.#unvalidated = undefined;
-  }
-
-  /** The item as its cursor function expects it, or a promise of that. An invalid one stays as it came. */
-  #validateAside(section: string, raw: RawValue): unknown {
-    const schema = this.#schemaOf(section);
-    const value: unknown = isBytes(schema) ? raw.data : JSON.parse(raw.text());
-    const verdict = validatorOf(schema)?.validate(value) ?? { value };
-    const itemOf = (settled: Awaited<typeof verdict>): unknown => {
-      const typed = settled.issues ? value : settled.value;
-      return this.#method.sections ? { section, value: typed } : typed;
-    };
-    return isPending(verdict) ? verdict.then(itemOf) : itemOf(verdict);
   }
 
   /** Whether another call might go on. `CLOSED` is the service's once a stream is open, and our own bus's before. */
   #isBreak(error: unknown, opened: boolean): boolean {
+    if (givenUp.has(error as object)) return false;
     if (error instanceof BusError) return BROKEN.includes(error.code) || (opened && error.code === 'CLOSED');
     return error instanceof RpcError && error.code === 'UNAVAILABLE' && !isDeclaredError(error, this.#method);
+  }
+
+  async #nextAttempt(
+    last: TransportCall,
+    cause: unknown,
+    failures: number,
+    deadline: number,
+  ): Promise<TransportCall> {
+    const { signal } = this.#reader;
+    const position = this.#position as Position;
+    for (const { section, raw } of this.#landmarks?.items ?? [])
+      position.advance(await cursorOfRaw(this.#method, section, raw));
+    if (this.delivered > 0) this.#landmarks = undefined;
+    position.resume(cause);
+
+    if (failures > 0) await sleep(Math.min(backOff(failures), deadline - performance.now()), signal);
+    const timeout = deadline - performance.now();
+    if (signal.aborted) throw cancelled(signal.reason);
+    if (timeout < 1) throw new BusError('TIMEOUT', 'the stream timed out before it could go on', { cause });
+    telemetry.observer?.resumed(this.#plan.queue, last.name);
+    return { ...last, cursor: position.cursor, timeout };
   }
 }

@@ -9,11 +9,17 @@ import { coldStream } from './cold-stream.js';
 import type { RelayedItem } from './reading.js';
 import type { RawValue } from './transport.js';
 
+/** The text is what travels, so that long numbers keep their digits. The value gives the key. */
+export interface RelayedInput {
+  readonly value: unknown;
+  readonly json: string | undefined;
+}
+
 /** Calls a contract by name for somebody else, who gets values and error data as the service sent them. */
 export interface Relay {
-  unary(name: string, input: unknown, options?: MethodOptions): Promise<RawValue | undefined>;
+  unary(name: string, input: RelayedInput, options?: MethodOptions): Promise<RawValue | undefined>;
   /** It resumes like a client's stream, and tells each item's cursor. */
-  stream(name: string, input: unknown, options?: MethodOptions): Stream<RelayedItem>;
+  stream(name: string, input: RelayedInput, options?: MethodOptions): Stream<RelayedItem>;
 }
 
 export function createRelay(bus: Bus, contract: Contract): Relay {
@@ -22,12 +28,12 @@ export function createRelay(bus: Bus, contract: Contract): Relay {
     unary(name, input, options) {
       const method = contract.methods[name];
       if (method?.kind !== 'unary') return Promise.reject(unknownMethod(name));
-      return caller.unary(name, method, input, options) as Promise<RawValue | undefined>;
+      return caller.unary(name, method, input.value, options, input.json) as Promise<RawValue | undefined>;
     },
     stream(name, input, options) {
       const method = contract.methods[name];
       if (method?.kind !== 'stream') return coldStream(() => Promise.reject(unknownMethod(name)));
-      return caller.stream(name, method, input, options);
+      return caller.stream(name, method, input.value, options, input.json);
     },
   };
 }

@@ -46,3 +46,6 @@ export interface Reply {
  * stream, with a `BusError` or with the `RpcError` that it read. Resuming is the client's job.
  */
 export type Transport = (call: TransportCall) => Promise<Reply>;
+
+/** Errors that a gateway has already tried to get past, so that a client behind it does not try as long again. */
+export const givenUp = new WeakSet<object>();

@@ -24,7 +24,7 @@ import type { ServeContractOptions } from './server-types.js';
 export function serveContract<Of extends Contract, State = undefined>(
   bus: Bus,
   contract: Of,
-  options: ServeContractOptions<NoInfer<Of>, State>,
+  options: ServeContractOptions<Of, State>,
 ): Promise<QueueService>;
 export async function serveContract(
   bus: Bus,

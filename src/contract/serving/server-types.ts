@@ -2,7 +2,7 @@ import type { Observable } from 'rxjs';
 import type { ServeOptions } from '../../bus/serving/serve.js';
 import type { Batch } from '../batch.js';
 import type { Contract } from '../contract.js';
-import type { Cursor, DataSchema, SectionTable, SentItem, StreamMethod, UnaryMethod } from '../method.js';
+import type { Cursor, DataSchema, SentItem, StreamMethod, UnaryMethod } from '../method.js';
 import type { Middleware } from '../middleware.js';
 import type { RpcError } from '../rpc-error.js';
 import type { Received, Sent } from '../schema.js';
@@ -45,7 +45,11 @@ export interface MethodContext<
   ) => RpcError<Code>;
 }
 
-type DataArgument<Data> = undefined extends Data ? [data?: Data] : [data: Data];
+type DataArgument<Data> = [Data] extends [never]
+  ? [data?: unknown]
+  : undefined extends Data
+    ? [data?: Data]
+    : [data: Data];
 
 /** A handler for each method of a contract. */
 export type Handlers<Of extends Contract, State = unknown> = {
@@ -66,16 +70,22 @@ type Handler<Method, State> =
       ? (
           input: Received<Input>,
           ctx: MethodContext<State, Errors, Upload, Position>,
-        ) => Awaitable<
-          Source<SentItem<Item, Sections> | Batch<SentItem<Item, Sections>> | SectionBatch<Sections>>
-        >
+        ) => Source<Yielded<Item, Sections>> | Promise<Source<Yielded<Item, Sections>>>
       : never;
 
-type SectionBatch<Sections> = Sections extends SectionTable
-  ? { [Name in keyof Sections]: { section: Name; value: Batch<Sent<Sections[Name]>> } }[keyof Sections]
-  : never;
+type Yielded<Item, Sections> =
+  | Batch<SentItem<Item, Sections>>
+  | (Sections extends object
+      ? {
+          [Name in keyof Sections]: {
+            section: Name;
+            value: Sent<Sections[Name]> | Batch<Sent<Sections[Name]>>;
+          };
+        }[keyof Sections]
+      : Sent<Item>);
 
-type Source<Item> = AsyncIterable<Item> | Iterable<Item> | Observable<Item>;
+/** An array is an iterable too; naming it gives a mistake in one a message that says what is wrong. */
+type Source<Item> = AsyncIterable<Item> | Iterable<Item> | Observable<Item> | Item[];
 type Awaitable<T> = T | Promise<T>;
 
 /** The options of `serveContract`. Those of `bus.serve`, such as `balance` and `version`, pass through. */
@@ -86,8 +96,8 @@ export interface ServeContractOptions<Of extends Contract, State = undefined> ex
   /** Runs first and gives `ctx.state`, or throws a `StatusError`. Write it above `handlers`, for its type. */
   state?: (ctx: ServerContext<undefined>) => Awaitable<State>;
   /** First outermost. Input is validated inside it. */
-  use?: readonly Middleware<ServerContext<NoInfer<State>>>[];
+  use?: readonly Middleware<ServerContext<State>>[];
   /** Calls at once in this instance, by method; a stream counts until it ends. The rest wait in a bounded line. */
   limits?: { readonly [Name in keyof Of['methods']]?: number };
-  handlers: Handlers<Of, NoInfer<State>>;
+  handlers: Handlers<Of, State>;
 }
