@@ -3,7 +3,7 @@ import type { Message } from '@bufbuild/protobuf';
 import { currentScope, freshScope } from '../async/scope.js';
 import { READY } from '../async/promises.js';
 import type { BusContext } from '../bus/context.js';
-import { invalid, malformed, messageOf, tooLarge, type BusError } from '../errors.js';
+import { invalid, isRecord, malformed, messageOf, tooLarge, type BusError } from '../errors.js';
 import { SourcePump, type Source } from '../sections/sources.js';
 import type { CallRecord } from './call-record.js';
 import type { Params } from './definition-types.js';
@@ -210,7 +210,7 @@ export class Exchange implements Job {
 
   #echoesAbort(thrown: unknown): boolean {
     const reason = this.abortReason;
-    if (reason === undefined || !(thrown instanceof Error)) return false;
-    return thrown === reason || thrown.cause === reason || thrown.name === 'AbortError';
+    if (reason === undefined || !isRecord(thrown)) return false;
+    return [thrown, thrown.cause].includes(reason) || thrown.name === 'AbortError';
   }
 }

@@ -29,7 +29,9 @@ export function subscribe(plan: SubscriptionPlan): Stream<Message> {
 
   const buffer = new ItemBuffer({ maxBytes: limits.maxBufferedBytes, decode, onLeft: leave });
   const listener = { abort: (reason: unknown) => void fail(cancelled(reason)) };
+  const subscription = transport.subscribe(subject, { onMessage, onError: fail });
   function leave(): void {
+    subscription.unsubscribe();
     if (signal) transport.signals.delete(signal, listener);
     if (!lifecycle.stopping) void lifecycle.stop(0);
   }
@@ -56,7 +58,6 @@ export function subscribe(plan: SubscriptionPlan): Stream<Message> {
   }
 
   if (signal) transport.signals.add(signal, listener);
-  lifecycle.listen('support', [{ subject, onMessage }]).catch(fail);
   void lifecycle.stopped.then((error) => fail(error ?? new BusError('CLOSED', 'the bus is closed')));
   return buffer.stream;
 }

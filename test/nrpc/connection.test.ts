@@ -165,6 +165,22 @@ describe('permissions', () => {
     await expect(serveNrpc(caller, Stock, {})).rejects.toMatchObject({ code: 'PERMISSION' });
   });
 
+  test('a permission that is taken away ends a subscription, and discovery stops claiming the methods', async () => {
+    const allowing = (...subjects) =>
+      `authorization { users: [${user('u', ['>'], ['_INBOX.>', '$SRV.>', ...subjects])}] }`;
+    const own = await ownServer({ config: allowing('acme.>') });
+    const { stock, service, host } = await openStock(own, { ping() {} }, { caller: as('u'), host: as('u') });
+    const arrivals = collect(stock.arrivals(dock));
+    await stock.ping();
+    await own.reload(allowing());
+    expect((await arrivals).error).toMatchObject({
+      code: 'PERMISSION',
+      subject: 'acme.v1.eu.stock.arrivals.d',
+    });
+    await expect.poll(() => host.errors.map(({ code }) => code), { timeout: 10_000 }).toEqual(['PERMISSION']);
+    expect(service.info().endpoints).toEqual([]);
+  });
+
   test('a denied heartbeat fails the stream', async () => {
     const { stock } = await open('beatless', 'host', { listItems: stalling(event()) });
     expect((await collect(stock.listItems({}))).error.code).toBe('PERMISSION');
