@@ -4,8 +4,9 @@ import { z } from 'zod';
 import { createRelay } from '../../src/contract/calling/relay.js';
 import { batch, stream } from '../../src/contract/index.js';
 import { StatusError } from '../../src/index.js';
+import { JETSTREAM, until } from '../support/balance.js';
 import { startProgram } from '../support/faults.js';
-import { sharedServer } from '../support/harness.js';
+import { ownServer, sharedServer } from '../support/harness.js';
 import { aborted, drain, event, range } from '../support/streams.js';
 import { openContract, read } from './support.js';
 
@@ -252,4 +253,35 @@ describe('a graceful stop', () => {
     expect(await drain(sections)).toEqual({ values: [1, 2] });
     await stopped;
   });
+});
+
+test('with balance, a stream follows its partition when an instance joins and when it leaves', async () => {
+  const jetstream = await ownServer(JETSTREAM);
+  const revoked = [];
+  const instance = (name) => ({
+    balance: true,
+    onRevoked: (partition) => revoked.push(partition),
+    handlers: {
+      async *list(_input, ctx) {
+        yield [(ctx.cursor ?? 0) + 1, name, Number(ctx.epoch)];
+        await aborted(ctx.signal);
+      },
+    },
+  });
+  const { client, another } = await openContract(
+    jetstream,
+    { list: stream({ cursor: ([id]) => id }) },
+    instance('A'),
+  );
+  const readers = range(4).map((wsid) => client.list(undefined, { wsid })[Symbol.asyncIterator]());
+  const before = await Promise.all(readers.map((reader) => reader.next()));
+  const { service } = await another(instance('B'));
+  await until(() => expect(service.partitions).toHaveLength(2));
+  const moved = service.partitions[0];
+  const { value: atB } = await readers[moved].next();
+  expect(revoked).toContain(moved);
+  await service.stop({ graceMs: 600_000 });
+  const { value: atA } = await readers[moved].next();
+  expect([before[moved].value, atB, atA].map(([id, name]) => id + name)).toEqual(['1A', '2B', '3A']);
+  expect(atA[2]).toBeGreaterThan(atB[2]);
 });

@@ -45,11 +45,13 @@ export async function serveContract(
   const service = await bus.serve({
     concurrency: Infinity,
     ...rest,
+    ...(rest.balance && router.handOver.hooks(rest)),
     queue: contract.queue,
     metadata: { ...rest.metadata, [METHODS_METADATA]: JSON.stringify(Object.fromEntries(kinds)) },
     handler: (ctx, sender, request) => router.handle(ctx, sender, request),
   });
-  void service.stopping.then(() => router.handOver.stopping());
+  // A balanced service gives up its partitions one by one as it stops.
+  if (!rest.balance) void service.stopping.then(() => router.handOver.stopping());
   return service;
 }
 
