@@ -1,3 +1,4 @@
+export type { BalanceHooks, BalanceOptions } from './balance/options.js';
 export type { Bus } from './bus/bus.js';
 export { createBus } from './bus/create-bus.js';
 export type { HandlerContext, RequestHandler, Sender } from './bus/handler.js';
@@ -22,5 +23,5 @@ export type {
   ServiceMessage,
   StopOptions,
 } from './service/service.js';
-export type { CallOptions } from './transport/call-options.js';
+export type { CallOptions, Retry } from './transport/call-options.js';
 export type { Connection, ConnectionState } from './transport/connection.js';

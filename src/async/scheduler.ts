@@ -3,7 +3,7 @@
 import { performance } from 'node:perf_hooks';
 import { Fifo } from './fifo.js';
 import { READY } from './promises.js';
-import { nextTurn } from './turns.js';
+import { afterMicrotasks, nextTurn } from './turns.js';
 
 /** What the loops may take together in one turn of the event loop. */
 const SLICE_MS = 4;
@@ -62,7 +62,7 @@ function startWaking(): void {
 function wakeOne(): void {
   shareEnd = performance.now() + Math.max(SLICE_MS / waiting.length, MIN_SHARE_MS);
   // A tick that a microtask asks for comes after all microtasks, so after the woken loop's share.
-  void READY.then(() => process.nextTick(wakeNext));
+  void READY.then(() => afterMicrotasks(wakeNext));
   waiting.shift()?.();
 }
 

@@ -30,7 +30,7 @@ export interface Bus extends AsyncDisposable {
   requestJson<T = Record<string, unknown>>(
     subject: string,
     body?: object,
-    options?: number | Omit<CallOptions, 'idleTimeout'>,
+    options?: number | Omit<CallOptions, 'idleTimeout' | 'retry'>,
   ): Promise<T & { type: string }>;
   /** The limits in force, defaults included. */
   readonly limits: Readonly<Required<Limits>>;

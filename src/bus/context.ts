@@ -1,3 +1,5 @@
+import type { Paths } from '../flow/path.js';
+import type { Retry } from '../transport/call-options.js';
 import type { Transport } from '../transport/transport.js';
 import type { Limits, Queue } from './options.js';
 import type { Ticker } from '../flow/ticker.js';
@@ -9,5 +11,7 @@ export interface BusContext {
   readonly limits: Required<Limits>;
   readonly extended: boolean;
   readonly verbose: boolean;
+  readonly retry: Retry;
   readonly ticker: Ticker;
+  readonly paths: Paths;
 }

@@ -6,7 +6,7 @@ import { BusError, checkBoolean, checkKeys, errorReporter, invalid } from '../er
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
 import { ServiceInstance } from '../service/service-instance.js';
-import { closeConnection, connectToServers, type OwnConnection } from '../transport/connect.js';
+import { connectToServers, type OwnConnection } from '../transport/connect.js';
 import type { Connection, ConnectionState } from '../transport/connection.js';
 import { Transport } from '../transport/transport.js';
 import type { Bus } from './bus.js';
@@ -14,6 +14,8 @@ import type { BusContext } from './context.js';
 import { INTERNALS, type BusInternals, type EdgeCall } from './internals.js';
 import { resolveLimits, resolveQueues, type BusOptions } from './options.js';
 import { Ticker } from '../flow/ticker.js';
+import { Paths } from '../flow/path.js';
+import { checkRetry } from './calling/retry.js';
 import { Requester } from './calling/requester.js';
 import { serve } from './serving/serve.js';
 
@@ -24,6 +26,7 @@ const KEYS = [
   'connection',
   'wire',
   'extended',
+  'retry',
   'verbose',
   'onError',
   'limits',
@@ -41,6 +44,7 @@ export async function createBus(options: BusOptions): Promise<Bus> {
   const { servers, connectionOptions, connection, extended = true, verbose = false, onError } = options;
   const queues = resolveQueues(options);
   const limits = resolveLimits(options.limits);
+  const retry = checkRetry(options.retry ?? false);
   checkBoolean(extended, 'extended');
   checkBoolean(verbose, 'verbose');
   const report = errorReporter(onError);
@@ -54,7 +58,19 @@ export async function createBus(options: BusOptions): Promise<Bus> {
 
   const own = connection ? undefined : await connectToServers(servers, connectionOptions);
   const transport = new Transport((own ?? connection) as Connection, report);
-  return assemble({ transport, queues, limits, extended, verbose, ticker: new Ticker() }, own);
+  return assemble(
+    {
+      transport,
+      queues,
+      limits,
+      extended,
+      verbose,
+      retry,
+      ticker: new Ticker(() => transport.flush()),
+      paths: new Paths(),
+    },
+    own,
+  );
 }
 
 function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
@@ -103,7 +119,7 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
     },
     serve: (options) => serve(context, options, ({ lifecycle }) => adopt(lifecycle)),
     async addService(config) {
-      const instance = new ServiceInstance(transport, config);
+      const instance = new ServiceInstance(transport, config, undefined, context.limits.maxBufferedBytes);
       adopt(instance.lifecycle);
       await instance.announce().catch(async (error: unknown) => {
         await instance.lifecycle.stop(0);
@@ -132,7 +148,7 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
       requester.failAll(cutOff);
       await waitUntil(performance.now() + SERVER_WAIT_MS, transport.flush());
       transport.release();
-      if (own) await closeConnection(own);
+      if (own) await own.close();
     },
     [Symbol.asyncDispose]: () => bus.close(),
     [INTERNALS]: { context, requester, edgeCalls, checkOpen, adopt },

@@ -1,5 +1,6 @@
 import type { Request } from '../codec/request.js';
 import type { ResultSender } from '../sections/result-sender.js';
+import type { HeadersInput } from './headers.js';
 
 /** What a handler knows about its exchange. */
 export interface HandlerContext {
@@ -14,11 +15,12 @@ export interface HandlerContext {
 
 /** Answers one request. The first answer counts; anything after it is ignored. */
 export interface Sender {
-  /** A string goes as UTF-8. `contentType` defaults to none. */
+  /** A string goes as UTF-8. `contentType` defaults to none. Only callers of this library get `headers`. */
   sendResponse(response: {
     statusCode: number;
     contentType?: string;
     data?: Uint8Array | string;
+    headers?: HeadersInput;
   }): Promise<void>;
   /** Sends `value` as `application/json`, by default with status 200. */
   sendJson(value: unknown, statusCode?: number): Promise<void>;
@@ -29,9 +31,9 @@ export interface Sender {
    * @example
    * return sender.stream((out) => out.sendArraySection('orders', [], db.cursor(ctx.signal)));
    */
-  stream(write: (out: ResultSender) => unknown): Promise<void>;
+  stream(write: (out: ResultSender) => unknown, options?: { headers?: HeadersInput }): Promise<void>;
   /** Like `stream`, but you must close it yourself, and only once it is whole. */
-  sendParallelResponse2(): ResultSender;
+  sendParallelResponse2(options?: { headers?: HeadersInput }): ResultSender;
   /** Answers 503 and says that nothing was done, so that a caller with `retry` sends the request again. */
   refuse(message: string): void;
   /** Gives up at once, as a stop does after its grace period: what is unsent is dropped, and `signal` aborts. */

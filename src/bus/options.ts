@@ -1,6 +1,7 @@
 import type { Wire } from '../codec/packet.js';
 import { checkWire } from '../codec/wire.js';
 import { checkInteger, checkKeys, invalid, isRecord, show, type ErrorOrigin } from '../errors.js';
+import type { Retry } from '../transport/call-options.js';
 import type { ConnectionOptions } from '../transport/connect.js';
 import type { Connection } from '../transport/connection.js';
 import { isLiteralSubject } from '../transport/subjects.js';
@@ -31,6 +32,8 @@ export interface BusOptions {
   wire?: Wire | Readonly<Record<string, Wire>>;
   /** Whether to offer and accept flow control, cancellation, loss detection and any size. Default true. */
   extended?: boolean;
+  /** The default of every call. Default false: no request is ever sent again. */
+  retry?: Retry;
   /** Logs every packet to standard error, as `DEBUG=ibus:*` does. */
   verbose?: boolean;
   /** Gets the errors that have no caller to go to, such as a handler's, and the request they came from. Default: standard error. */

@@ -1,5 +1,5 @@
 import { decodeControl } from '../codec/control.js';
-import { AnswerExplainer, preview } from '../codec/explain.js';
+import { AnswerExplainer, describeControl, preview } from '../codec/explain.js';
 import { isFrame } from '../codec/frame.js';
 import type { Wire } from '../codec/packet.js';
 import { decodeRequestAndOffer } from '../codec/request-decoder.js';
@@ -94,7 +94,5 @@ function readRequest(bytes: Uint8Array): Reading {
 export function readControl(bytes: Uint8Array): Reading {
   const control = decodeControl(bytes);
   if (!control) throw malformed(`${preview(bytes, 40)} is neither a credit nor a cancellation`);
-  const { kind, consumed, id } = control;
-  const total = kind === 'credit' ? `, ${consumed} consumed` : '';
-  return { lines: [`${kind} for exchange ${JSON.stringify(id)}${total}`], json: JSON.stringify(control) };
+  return { lines: [describeControl(control)], json: JSON.stringify(control) };
 }

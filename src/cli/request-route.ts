@@ -1,6 +1,6 @@
 // Finds the partition count and the wire of the queue that a request goes to.
 import { ignore } from '../async/promises.js';
-import { receivedResponse, type Result } from '../bus/result.js';
+import { responseResult, type Result } from '../bus/result.js';
 import type { Packet, Wire } from '../codec/packet.js';
 import type { RequestInput } from '../codec/request.js';
 import { checkWire } from '../codec/wire.js';
@@ -69,7 +69,7 @@ export async function afterBlindFailure(
   }
   const packet =
     error.code === 'MALFORMED' && isRecord(error.cause) ? (error.cause.packet as Packet) : undefined;
-  if (flags.wire === undefined && packet?.kind === 'response') return { response: receivedResponse(packet) };
+  if (flags.wire === undefined && packet?.kind === 'response') return responseResult(packet, undefined);
   throw error;
 }
 

@@ -1,8 +1,8 @@
 import { ByteReader } from './byte-reader.js';
 import { textOf } from './bytes.js';
-import { decodeControl } from './control.js';
+import { decodeControl, decodeUploadReceipt, isUploadReceipt, type Control } from './control.js';
 import { FrameReader, readRecord } from './frame-reader.js';
-import { isFrame, type FrameRecord } from './frame.js';
+import { FRAME_MARK, isFrame, type FrameRecord } from './frame.js';
 import { GO_ON } from './leading.js';
 import type { Wire } from './packet.js';
 import { decodePacket } from './wire.js';
@@ -22,6 +22,8 @@ export class AnswerExplainer {
 
   /** A line for a packet; for a frame, a line and one more for each record. Throws `MALFORMED`. */
   explain(bytes: Uint8Array): string[] {
+    if (isUploadReceipt(this.#wire, bytes))
+      return [`upload ${describeControl(decodeUploadReceipt(bytes).receipt)}`];
     if (!isFrame(this.#wire, bytes)) return [this.#record(decodePacket(this.#wire, bytes, this.#inMap))];
     const frame = new FrameReader(bytes);
     const title = frame.isHeartbeat ? 'heartbeat before frame' : 'frame';
@@ -30,7 +32,10 @@ export class AnswerExplainer {
       const { buffer, type, start, end, continued } = frame;
       if (continued || this.#inSplitRecord)
         lines.push(`  ${end - start} bytes of a split record, type ${type}`);
-      else lines.push(`  ${this.#record(readRecord(type, new ByteReader(buffer, start, end), this.#inMap))}`);
+      else
+        lines.push(
+          `  ${this.#record(readRecord(type, new ByteReader(buffer, start, end), this.#inMap, frame.version))}`,
+        );
       this.#inSplitRecord = continued;
     }
     return lines;
@@ -44,6 +49,8 @@ export class AnswerExplainer {
         return element(record.name, record.data);
       case 'close':
         return record.error === '' ? 'close' : `close with error ${quote(record.error)}`;
+      case 'headers':
+        return `headers ${quote(record.headers)}`;
       case 'inbox':
         return `control inbox ${quote(record.subject)}`;
       case 'failure':
@@ -60,9 +67,18 @@ export class AnswerExplainer {
 
 /** A message from requester to handler, on the leading wire or in the extended exchange. */
 export function explainControl(bytes: Uint8Array): string {
+  if (bytes[0] === FRAME_MARK) return `upload frame (${bytes.length} bytes)`;
   const control = decodeControl(bytes);
-  if (!control) return bytes[0] === GO_ON ? 'go on' : 'no consumer';
-  return control.kind === 'credit' ? `credit ${control.consumed}` : control.kind;
+  return control ? describeControl(control) : bytes[0] === GO_ON ? 'go on' : 'no consumer';
+}
+
+export function describeControl(control: Control): string {
+  if ('ids' in control) return `${control.kind} for exchanges ${quote(control.ids)}`;
+  const title = `${control.kind} for exchange ${quote(control.id)}`;
+  if (control.kind === 'cancel') return title;
+  const due =
+    control.kind === 'receipt' ? `, frame ${control.next} ${control.missing ? 'missing' : 'due'}` : '';
+  return `${title}, ${control.consumed} consumed${due}`;
 }
 
 function element(name: string | undefined, data: Uint8Array): string {

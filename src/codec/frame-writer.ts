@@ -5,8 +5,12 @@ import {
   CONTINUED,
   FAILURE_CODES,
   FAILURE_TYPE,
-  FRAME_HEADER_BYTES,
+  FLAGS_OFFSET,
   FRAME_MARK,
+  frameHeaderBytes,
+  HEADERS_TYPE,
+  WANTS_RECEIPT,
+  type Version,
   INSTANCE_OFFSET,
   RECORD_COST,
   RECORD_HEADER_BYTES,
@@ -16,12 +20,13 @@ import {
   type FailureRecord,
   type FrameRecord,
 } from './frame.js';
-import { EXTENSION_VERSION } from './offer.js';
 import { PACKET_TYPE } from './packet.js';
 import { TextRun } from './text-run.js';
 import { encodePacket } from './wire.js';
 
 export interface FrameShape {
+  /** Default 1. */
+  readonly version?: Version;
   readonly instance: string;
   readonly windowBytes: number;
   /** A frame is finished once its records cost this much. */
@@ -31,7 +36,6 @@ export interface FrameShape {
 }
 
 const SMALLEST_BUFFER = 512;
-const FRAME_OVERHEAD = FRAME_HEADER_BYTES + RECORD_HEADER_BYTES + 1;
 
 /** Packs records into frames. It copies what it is given, and hands each frame over for good. */
 export class FrameWriter {
@@ -42,7 +46,8 @@ export class FrameWriter {
   readonly #allocate: (size: number) => Buffer;
   readonly #run = new TextRun();
   #buffer: Buffer | undefined;
-  #offset = FRAME_HEADER_BYTES;
+  readonly #headerBytes: number;
+  #offset: number;
   /** Each buffer is sized like the frame before it, so short streams stay cheap. */
   #lastSize = 0;
 
@@ -53,6 +58,7 @@ export class FrameWriter {
     allocate: (size: number) => Buffer = (size) => Buffer.allocUnsafe(size),
   ) {
     this.#shape = shape;
+    this.#offset = this.#headerBytes = frameHeaderBytes(shape.version ?? 1);
     this.#onFrame = onFrame;
     this.#allocate = allocate;
   }
@@ -81,7 +87,7 @@ export class FrameWriter {
     const type = packet[0]!;
     const head = view(packet, 1);
     const size = head.length + sizeOf(data);
-    const room = this.#shape.maxFrameBytes - FRAME_OVERHEAD;
+    const room = this.#shape.maxFrameBytes - this.#headerBytes - RECORD_HEADER_BYTES - 1;
     if (size <= room) return this.#append(type, head, data, size);
 
     const body = new ByteWriter(size).payload(head).payload(data).bytes;
@@ -106,13 +112,13 @@ export class FrameWriter {
   discard(): void {
     this.#run.clear();
     this.#buffer = undefined;
-    this.#offset = FRAME_HEADER_BYTES;
+    this.#offset = this.#headerBytes;
     this.pendingCost = 0;
   }
 
   /** A frame without records, which only shows that the handler lives. */
   heartbeat(): Uint8Array {
-    return this.#seal(Buffer.allocUnsafe(FRAME_HEADER_BYTES + 1), FRAME_HEADER_BYTES);
+    return this.#seal(Buffer.allocUnsafe(this.#headerBytes + 1), this.#headerBytes);
   }
 
   #writeRun(): void {
@@ -167,7 +173,7 @@ export class FrameWriter {
 
   #seal(buffer: Buffer, end: number): Uint8Array {
     buffer[0] = buffer[end] = FRAME_MARK;
-    buffer[1] = EXTENSION_VERSION;
+    buffer[1] = this.#shape.version ?? 1;
     buffer.writeUInt32LE(0, SEQUENCE_OFFSET);
     buffer.writeUInt32LE(this.#shape.windowBytes, WINDOW_OFFSET);
     buffer.write(this.#shape.instance, INSTANCE_OFFSET, 'latin1');
@@ -181,8 +187,16 @@ export function numberFrame(frame: Uint8Array, sequence: number): Uint8Array {
   return frame;
 }
 
+/** Sets the flags of a frame of version 2, anew each time that it leaves. */
+export function flagFrame(frame: Uint8Array, wantsReceipt: boolean): Uint8Array {
+  frame[FLAGS_OFFSET] = wantsReceipt ? WANTS_RECEIPT : 0;
+  return frame;
+}
+
 /** A record's type byte, and as much of its body as comes before the data. */
 function encodeWithoutData(record: FrameRecord<Payload>): Uint8Array {
+  if (record.kind === 'headers')
+    return Buffer.from(String.fromCharCode(HEADERS_TYPE) + JSON.stringify(record.headers));
   if ('code' in record) return encodeFailure(record);
   return encodePacket('leading', 'data' in record ? { ...record, data: NO_BYTES } : record);
 }

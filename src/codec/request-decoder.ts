@@ -5,7 +5,9 @@ import { numberSource } from './json-members.js';
 import { OFFER_MEMBER, readOffer, type Offer } from './offer.js';
 import { isInt64, memberNamed, METHODS, type Method, type Request } from './request.js';
 
-class ReceivedRequest implements Request {
+const HEADER_NAME = /^[\w!#$%&'*+.^`|~-]+$/;
+
+export class ReceivedRequest implements Request {
   queueId = '';
   wsid = 0n;
   partitionNumber = 0;
@@ -16,6 +18,16 @@ class ReceivedRequest implements Request {
   body: Uint8Array = NO_BYTES;
   attachments: Record<string, string> = {};
   extra: Record<string, unknown> = {};
+  declare upload?: AsyncIterable<Uint8Array>;
+  #headers: Headers | undefined;
+
+  get headers(): Headers {
+    if (this.#headers) return this.#headers;
+    const headers = (this.#headers = new Headers());
+    for (const [name, values] of Object.entries(this.header))
+      if (HEADER_NAME.test(name)) for (const value of values) headers.append(name, asHeaderValue(value));
+    return headers;
+  }
 
   text(): string {
     return textOf(this.body);
@@ -30,12 +42,21 @@ class ReceivedRequest implements Request {
   }
 }
 
+/** `Headers` holds bytes, as HTTP does: what is beyond Latin-1 goes as UTF-8, and a line break as a space. */
+function asHeaderValue(text: string): string {
+  const bytes = /[^\0-\xff]/.test(text) ? Buffer.from(text).toString('latin1') : text;
+  return bytes.replace(/[\0\r\n]/g, ' ');
+}
+
 /** Reads the request JSON as Go does, or throws `MALFORMED`. */
 export function decodeRequest(bytes: Uint8Array): Request {
   return decodeRequestAndOffer(bytes).request;
 }
 
-export function decodeRequestAndOffer(bytes: Uint8Array): { request: Request; offer: Offer | undefined } {
+export function decodeRequestAndOffer(bytes: Uint8Array): {
+  request: ReceivedRequest;
+  offer: Offer | undefined;
+} {
   const json = strictText(asBuffer(bytes), 0, bytes.length, 'the request');
   const members = parseJson(json, 'the request');
   if (!isRecord(members)) throw malformed('the request is not a JSON object');

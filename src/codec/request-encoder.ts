@@ -6,6 +6,7 @@ import { checkWsid, memberNamed, METHODS, type RequestInput } from './request.js
 
 /** Writes the request JSON. It knows no partition counts, so `partitionNumber` defaults to 0. */
 export function encodeRequest(request: RequestInput): Uint8Array {
+  if (request.upload !== undefined) throw invalid('an upload is no part of the request JSON');
   return sealRequest(draftRequest(request, request.partitionNumber ?? 0), undefined);
 }
 
@@ -30,9 +31,9 @@ export function draftRequest(request: RequestInput, partition: number): string {
   if (header !== undefined) json += objectMember('Header', header, quoteList);
   json += `,"Resource":${quote(resource, 'resource')}`;
   if (query !== undefined) json += objectMember('Query', query, quoteList);
-  if (body !== undefined && checkPayload(body, 'body').length > 0) {
-    json += `,"Body":"${(typeof body === 'string' ? Buffer.from(body) : asBuffer(body)).toString('base64')}"`;
-  }
+  const payload = body === undefined ? '' : checkPayload(body, 'body');
+  if (payload.length > 0)
+    json += `,"Body":"${(typeof payload === 'string' ? Buffer.from(payload) : asBuffer(payload)).toString('base64')}"`;
   if (attachments !== undefined) json += objectMember('Attachments', attachments, quote);
   if (extra !== undefined) json += extraMembers(extra);
   return json;

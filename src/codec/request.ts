@@ -19,8 +19,10 @@ export interface RequestInput {
   resource?: string;
   header?: Readonly<Record<string, string | readonly string[]>>;
   query?: Readonly<Record<string, string | readonly string[]>>;
-  /** A string is sent as UTF-8. */
+  /** A string is sent as UTF-8. It may be as large as the service's `maxBufferedBytes`. */
   body?: Uint8Array | string;
+  /** Bytes of any length, such as a Node or web stream, read as fast as the handler takes them. The call owns and finalises it. */
+  upload?: Iterable<Uint8Array> | AsyncIterable<Uint8Array>;
   attachments?: Readonly<Record<string, string>>;
   /** Further members of the request JSON, such as the `AppQName` of later Go services. */
   extra?: Readonly<Record<string, unknown>>;
@@ -35,12 +37,23 @@ export const REQUEST_KEYS: readonly (keyof RequestInput)[] = [
   'header',
   'query',
   'body',
+  'upload',
   'attachments',
   'extra',
 ];
 
+/** Declared as a class, so that the type of `{ ...request }` drops these as the value does. */
+declare class RequestViews {
+  /** `header` as a standard `Headers`, in which letter case does not matter. A name that HTTP forbids is left out. */
+  get headers(): Headers;
+  /** The body as UTF-8 text. */
+  text(): string;
+  /** The body parsed as JSON. If it is not JSON, throws a `StatusError` that answers 400. */
+  json<T = unknown>(): T;
+}
+
 /** A request as a handler receives it. */
-export interface Request {
+export interface Request extends RequestViews {
   readonly queueId: string;
   readonly wsid: bigint;
   readonly partitionNumber: number;
@@ -51,10 +64,8 @@ export interface Request {
   readonly body: Uint8Array;
   readonly attachments: Record<string, string>;
   readonly extra: Record<string, unknown>;
-  /** The body as UTF-8 text. */
-  text(): string;
-  /** The body parsed as JSON. If it is not JSON, throws a `StatusError` that answers 400. */
-  json<T = unknown>(): T;
+  /** Can be read once, and ends whole or throws. Absent if the caller sent none. */
+  readonly upload?: AsyncIterable<Uint8Array>;
 }
 
 const MEMBERS = [

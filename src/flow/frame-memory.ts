@@ -30,6 +30,11 @@ export class FrameMemory {
     while (sent?.length && sent.peek()!.total <= total) this.#spare.push(sent.shift()!.memory);
   }
 
+  /** Leaves the frames sent so far to the garbage collector. */
+  forgetSent(): void {
+    this.#sent = undefined;
+  }
+
   /** So that a stream that has gone quiet holds nothing. */
   dropSpare(): void {
     this.#spare = [];

@@ -2,12 +2,13 @@ import { nextTurn } from '../async/turns.js';
 import { sizeOf, type Payload } from '../codec/bytes.js';
 import type { Control } from '../codec/control.js';
 import { FrameWriter, numberFrame } from '../codec/frame-writer.js';
-import type { Failure, FrameRecord } from '../codec/frame.js';
+import type { Failure, FrameRecord, Version } from '../codec/frame.js';
 import type { ResponsePacket, SectionPacket } from '../codec/packet.js';
 import { tooLarge, type BusError } from '../errors.js';
 import { FrameMemory } from './frame-memory.js';
 import { FlowSender, type SenderPort } from './sender.js';
-import { SILENT_TICKS_LIMIT, TICKS_PER_HEARTBEAT } from './ticker.js';
+import { Silence } from './silence.js';
+import { TICKS_PER_HEARTBEAT } from './ticker.js';
 
 export interface FrameTerms {
   /** Stands in every frame, and tells the receiver where its credit goes. */
@@ -15,48 +16,50 @@ export interface FrameTerms {
   readonly windowBytes: number;
   readonly largestBytes: number;
   /** Words the receiver's silence. */
-  readonly silence: () => BusError;
+  readonly silent: () => BusError;
 }
 
 /** Measured: rows go slower in both smaller and larger frames. */
-const BATCH_BYTES = 16 * 1024;
+export const BATCH_BYTES = 16 * 1024;
 const MIN_FRAME_LIMIT = 512;
-const MAX_FRAME_LIMIT = 256 * 1024;
+/** By version. No heartbeat can overtake a frame, so on a slow link a long one is a long silence. */
+const MAX_FRAME_LIMIT = { 1: 256 * 1024, 2: 132 * 1024 };
 
-/** The sending half of the extension: batches records into numbered frames, against credit. */
+/** The sending half of version 1: batches records into numbered frames, against credit. */
 export class FrameSender extends FlowSender {
+  protected readonly writer: FrameWriter;
+  protected readonly memory = new FrameMemory();
+  protected readonly silence = new Silence();
   readonly #terms: FrameTerms;
-  readonly #writer: FrameWriter;
-  readonly #memory = new FrameMemory();
   #sequence = 0;
   #flushDue = false;
   /** Whether the receiver has been sent a frame, from which it knows where to send credit. */
   #announced = false;
   #ticks = 0;
-  #silentTicks = 0;
+  #givenUp = false;
 
-  constructor(port: SenderPort, terms: FrameTerms) {
+  constructor(port: SenderPort, terms: FrameTerms, version: Version = 1) {
     const { instance, windowBytes } = terms;
     super(port, windowBytes);
     this.#terms = terms;
-    const quarter = Math.min(Math.max(windowBytes >> 2, MIN_FRAME_LIMIT), MAX_FRAME_LIMIT);
+    const quarter = Math.min(Math.max(windowBytes >> 2, MIN_FRAME_LIMIT), MAX_FRAME_LIMIT[version]);
     const maxFrameBytes = Math.min(quarter, port.network.maxPayload);
-    this.#writer = new FrameWriter(
-      { instance, windowBytes, maxFrameBytes, batchBytes: Math.min(BATCH_BYTES, maxFrameBytes) },
+    this.writer = new FrameWriter(
+      { version, instance, windowBytes, maxFrameBytes, batchBytes: Math.min(BATCH_BYTES, maxFrameBytes) },
       (frame, cost) => this.enqueue(frame, cost),
-      (size) => this.#memory.allocate(size),
+      (size) => this.memory.allocate(size),
     );
   }
 
   section(packet: SectionPacket<Payload>): void {
     this.#checkSize('an element', packet.data);
-    this.#writer.write(packet);
+    this.writer.write(packet);
     this.#flushWhenProducerPauses();
   }
 
   element(name: string | undefined, data: Payload): void {
     this.#checkSize('an element', data);
-    this.#writer.element(name, data);
+    this.writer.element(name, data);
     this.#flushWhenProducerPauses();
   }
 
@@ -65,56 +68,76 @@ export class FrameSender extends FlowSender {
   }
 
   override respond(response: ResponsePacket<Payload>): void {
-    this.#writeLast(response);
+    this.writeLast(response);
     this.seal();
   }
 
   refuse({ code, message }: Failure): boolean {
-    this.#writeLast({ kind: 'refusal', code, message });
+    this.writeLast({ kind: 'refusal', code, message });
     this.seal();
     return true;
   }
 
-  override control({ consumed }: Control): void {
-    this.#silentTicks = 0;
-    this.#memory.credited(consumed);
-    this.confirm(consumed);
+  override control(control: Control): void {
+    if (control.kind !== 'credit') return;
+    this.silence.end();
+    this.credit(control.consumed);
   }
 
-  override tick(): void {
-    if (this.#announced && ++this.#silentTicks === SILENT_TICKS_LIMIT)
-      return this.port.onBroken(this.#terms.silence());
+  /** A silent receiver is told so, in case only its way to us is broken, and left at the next tick. */
+  override tick(linkClear: boolean): void {
+    if (this.#givenUp) return this.port.onLeft();
+    this.#givenUp = this.#announced && this.silence.tick(linkClear).lasted();
+    if (this.#givenUp) return this.port.onBroken(this.#terms.silent());
     if (++this.#ticks % TICKS_PER_HEARTBEAT !== 0) return;
-    this.#memory.dropSpare();
-    if (!this.port.network.connected) return;
-    this.#announced = true;
-    this.port.publish(numberFrame(this.#writer.heartbeat(), this.#sequence));
+    this.memory.dropSpare();
+    this.heartbeat();
   }
 
   override discard(): void {
     super.discard();
-    this.#writer.discard();
+    this.writer.discard();
   }
 
   protected override get unqueuedCost(): number {
-    return this.#writer.pendingCost;
+    return this.writer.pendingCost;
   }
 
   protected writeClose(failure: Failure | undefined): void {
-    if (!failure) return this.#writeLast({ kind: 'close', error: '' });
+    if (!failure) return this.writeLast({ kind: 'close', error: '' });
     const message = this.fitErrorText(failure.message, this.#terms.largestBytes, 'maxBufferedBytes');
-    this.#writeLast({ kind: 'failure', code: failure.code, status: failure.status, message });
+    this.writeLast({ kind: 'failure', code: failure.code, status: failure.status, message });
   }
 
   protected override transmit(frame: Uint8Array, cost: number): void {
     this.#announced = true;
-    if (cost > 0) this.#memory.sent(frame, this.sent + cost);
-    super.transmit(numberFrame(frame, this.#sequence++), cost);
+    if (cost > 0) this.memory.sent(frame, this.sent + cost);
+    this.sent += cost;
+    this.publishFrame(numberFrame(frame, this.#sequence++));
   }
 
-  #writeLast(record: FrameRecord<Payload>): void {
-    this.#writer.write(record);
-    this.#writer.flush();
+  protected publishFrame(frame: Uint8Array): void {
+    this.port.publish(frame);
+  }
+
+  protected heartbeat(): void {
+    if (!this.port.network.connected) return;
+    this.#announced = true;
+    this.publishHeartbeat(this.writer.heartbeat());
+  }
+
+  protected publishHeartbeat(frame: Uint8Array): void {
+    this.port.publish(numberFrame(frame, this.#sequence));
+  }
+
+  protected credit(consumed: number): void {
+    this.memory.credited(Math.min(consumed, this.sent));
+    this.confirm(consumed);
+  }
+
+  protected writeLast(record: FrameRecord<Payload>): void {
+    this.writer.write(record);
+    this.writer.flush();
   }
 
   #checkSize(what: string, data: Payload): void {
@@ -129,7 +152,7 @@ export class FrameSender extends FlowSender {
     this.#flushDue = true;
     nextTurn(() => {
       this.#flushDue = false;
-      this.#writer.flush();
+      this.writer.flush();
     });
   }
 }

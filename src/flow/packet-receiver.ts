@@ -20,6 +20,7 @@ export interface PacketTerms {
  */
 export class PacketReceiver implements FlowReceiver {
   readonly flowControlled = false;
+  readonly repairs = false;
   subject: string | undefined;
   readonly #port: ReceiverPort;
   readonly #terms: PacketTerms;

@@ -28,6 +28,10 @@ export interface ReceiverPort {
 export interface FlowReceiver {
   /** Whether the sender stops when the sink's `heldBytes` grows. */
   readonly flowControlled: boolean;
+  /** Whether the sender keeps its last frame until it hears that it has arrived. */
+  readonly repairs: boolean;
+  /** The instance that its frames name, on a wire that has frames. */
+  readonly instance?: string;
   /** Where it publishes to the sender, if anywhere. */
   readonly subject: string | undefined;
   /** Whether the sender is waiting for our reader. */
@@ -39,6 +43,7 @@ export interface FlowReceiver {
   /** Tells the sender to stop, if there is a way to. */
   cancel(): void;
   /** Events from outside, each for the wires that care. */
-  tick?(): void;
+  tick?(linkClear: boolean): void;
+  connected?(): void;
   disconnected?(): void;
 }

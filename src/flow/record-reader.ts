@@ -31,12 +31,13 @@ export class RecordReader {
       const { sink } = port;
       if (frame.continued || this.#split !== undefined) this.#join(frame);
       else if (type === PACKET_TYPE.element && sink?.inMap === false) sink.element('', buffer, start, end);
-      else this.#accept(type, new ByteReader(buffer, start, end));
+      else this.#accept(frame, new ByteReader(buffer, start, end));
     }
     return cost;
   }
 
-  #join({ type, buffer, start, end, continued }: FrameReader): void {
+  #join(frame: FrameReader): void {
+    const { type, buffer, start, end, continued } = frame;
     // A failure may cut in on a record that the sender has given up.
     if (this.#split?.type !== type) {
       if (this.#split && recordCost(type, 0) > 0) throw malformed('a split record was left unfinished');
@@ -54,11 +55,11 @@ export class RecordReader {
     split.size += buffer.copy(split.bytes, split.size, start, end);
     if (continued) return;
     this.#split = undefined;
-    this.#accept(type, new ByteReader(split.bytes, 0, size));
+    this.#accept(frame, new ByteReader(split.bytes, 0, size));
   }
 
-  #accept(type: number, body: ByteReader): void {
-    const record = readRecord(type, body, this.#port.sink?.inMap ?? false);
+  #accept({ type, version }: FrameReader, body: ByteReader): void {
+    const record = readRecord(type, body, this.#port.sink?.inMap ?? false, version);
     if (record.kind === 'close' && record.error !== '') throw malformed('a close record has a body');
     this.#port.accept(record);
   }

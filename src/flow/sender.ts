@@ -1,7 +1,7 @@
 import { Fifo } from '../async/fifo.js';
 import { truncate, type Payload } from '../codec/bytes.js';
 import type { Control } from '../codec/control.js';
-import type { Failure } from '../codec/frame.js';
+import type { Failure, HeaderList } from '../codec/frame.js';
 import type { ResponsePacket, SectionPacket } from '../codec/packet.js';
 import { tooLarge, type BusError } from '../errors.js';
 
@@ -23,6 +23,8 @@ export interface SenderPort {
   readonly onRoom: () => void;
   /** The last message has been published. */
   readonly onSent: () => void;
+  /** The receiver needs nothing more. Never before `onSent`, unless the receiver says so. */
+  readonly onDone: () => void;
   /** The flow cannot go on. The receiver may still hear of that, through `discard` and `close`. */
   readonly onBroken: (error: BusError) => void;
   /** The receiver has left. */
@@ -44,6 +46,7 @@ const MESSAGE_WEIGHT = 128;
 export abstract class FlowSender {
   /** What waits here, counting bookkeeping. */
   queuedBytes = 0;
+  isShut = false;
   protected readonly port: SenderPort;
   protected readonly windowBytes: number;
   protected sent = 0;
@@ -51,7 +54,6 @@ export abstract class FlowSender {
   readonly #queue = new Fifo<Queued>();
   #queuedCost = 0;
   #sealed = false;
-  #shut = false;
 
   constructor(port: SenderPort, windowBytes: number) {
     this.port = port;
@@ -69,8 +71,11 @@ export abstract class FlowSender {
   abstract refuse(failure: Failure): boolean;
   protected abstract writeClose(failure: Failure | undefined): void;
 
+  /** Headers for the answer, where the wire carries any. Call before anything is written. */
+  setHeaders?(headers: HeaderList | undefined): void;
+
   /** Events from outside, each for the wires that care. */
-  tick?(): void;
+  tick?(linkClear: boolean): void;
   control?(message: Control): void;
   disconnected?(): void;
 
@@ -88,6 +93,11 @@ export abstract class FlowSender {
     return 0;
   }
 
+  /** Whether it holds messages that have been published, in case they are lost. */
+  protected get keepsMessages(): boolean {
+    return false;
+  }
+
   /** Ends the stream after what is queued. */
   close(failure?: Failure): void {
     this.writeClose(failure);
@@ -103,20 +113,28 @@ export abstract class FlowSender {
 
   /** Sends nothing more, whatever is written or confirmed, and lets go of all it holds. */
   shut(): void {
-    this.#shut = true;
+    this.isShut = true;
     this.discard();
   }
 
   /** Publishes what the window and the connection now allow. */
-  protected pump(): void {
-    for (let next = this.#queue.peek(); next && this.#mayPublish(next.cost); next = this.#queue.peek()) {
+  pump(): void {
+    for (
+      let next = this.#queue.peek();
+      next && this.#mayPublish(next.message, next.cost);
+      next = this.#queue.peek()
+    ) {
       this.#queue.shift();
       this.#queuedCost -= next.cost;
       this.queuedBytes -= next.message.length + MESSAGE_WEIGHT;
       this.transmit(next.message, next.cost);
     }
-    if (this.#sealed && this.#queue.length === 0) this.port.onSent();
-    else if (!this.full) this.port.onRoom();
+    if (this.#sealed && this.#queue.length === 0) {
+      this.port.onSent();
+      if (!this.keepsMessages) this.port.onDone();
+    } else if (!this.full) {
+      this.port.onRoom();
+    }
   }
 
   /** Marks what is queued as the whole rest of the flow. */
@@ -127,7 +145,7 @@ export abstract class FlowSender {
 
   /** A message that costs nothing keeps its place in line, but needs no room in the window. */
   protected enqueue(message: Uint8Array, cost: number): void {
-    if (this.#queue.length === 0 && this.#mayPublish(cost)) return this.transmit(message, cost);
+    if (this.#queue.length === 0 && this.#mayPublish(message, cost)) return this.transmit(message, cost);
     this.#queue.push({ message: compact(message), cost });
     this.#queuedCost += cost;
     this.queuedBytes += message.length + MESSAGE_WEIGHT;
@@ -153,9 +171,12 @@ export abstract class FlowSender {
     return fitted || 'the stream failed';
   }
 
-  #mayPublish(cost: number): boolean {
+  /** A further condition on publishing, asked last. */
+  protected admits?(message: Uint8Array, cost: number): boolean;
+
+  #mayPublish(message: Uint8Array, cost: number): boolean {
     const hasRoom = cost === 0 || this.sent - this.confirmed < this.windowBytes;
-    return hasRoom && !this.#shut && this.port.network.connected;
+    return hasRoom && !this.isShut && this.port.network.connected && (this.admits?.(message, cost) ?? true);
   }
 }
 

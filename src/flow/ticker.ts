@@ -7,7 +7,8 @@ export const TICKS_PER_HEARTBEAT = 2;
 export const SILENT_TICKS_LIMIT = 11;
 
 export interface Ticking {
-  tick(): void;
+  /** @param linkClear False while our own connection is down, or so queued that a ping outlasts a tick. */
+  tick(linkClear: boolean): void;
 }
 
 /**
@@ -16,7 +17,15 @@ export interface Ticking {
  */
 export class Ticker {
   readonly #members = new Set<Ticking>();
+  readonly #ping: () => Promise<boolean>;
   #running = false;
+  /** How the last ping went, or nothing while it is out. */
+  #answered: boolean | undefined = true;
+
+  /** @param ping Resolves to true after a round trip to the server. */
+  constructor(ping: () => Promise<boolean>) {
+    this.#ping = ping;
+  }
 
   add(member: Ticking): void {
     this.#members.add(member);
@@ -35,6 +44,10 @@ export class Ticker {
 
   #tick(): void {
     this.#schedule();
-    for (const member of [...this.#members]) member.tick();
+    const answered = this.#answered;
+    for (const member of [...this.#members]) member.tick(answered === true);
+    if (answered === undefined || this.#members.size === 0) return;
+    this.#answered = undefined;
+    void this.#ping().then((result) => (this.#answered = result));
   }
 }

@@ -198,7 +198,8 @@ describe('requests', () => {
 
   test('takes an offer of a later version, and declines one it cannot read', () => {
     const offerIn = (value) => decodeRequestAndOffer(Buffer.from(JSON.stringify({ IbusExt: value }))).offer;
-    expect(offerIn([2, 'id', 10, 20, 0, 'new'])).toEqual({
+    expect(offerIn([3, 'id', 10, 20, 0, 'new'])).toEqual({
+      version: 2,
       id: 'id',
       windowBytes: 10,
       largestBytes: 20,

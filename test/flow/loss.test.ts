@@ -12,6 +12,7 @@ import {
   streaming,
   take,
 } from '../support/streams.js';
+import { closesFlow, isControl, isFrame, losing, offeringVersion1 } from '../support/wire.js';
 
 const server = sharedServer();
 const limits = { windowBytes: 4096 };
@@ -21,17 +22,44 @@ describe('frames that go astray', () => {
     ['the first is lost', 0, 0],
     ['one in the middle is lost', 3, 0],
     ['one is repeated', 3, 2],
-  ])('%s: a gap-free prefix, then DATA_LOSS, and the handler stops', async (_name, index, copies) => {
-    let count = 0;
-    const lossy = tampered(await openClient(server), () => (count++ === index ? copies : 1));
-    const stopped = event();
-    const source = (ctx) => (stopped.resolve(aborted(ctx.signal)), range(1000));
-    const { call } = await openPair([await openClient(server), lossy], streaming(source), { limits });
-    const { values, error } = await outcome(call());
-    expect(error.code).toBe('DATA_LOSS');
-    expect(values).toEqual(range(values.length));
-    expect(values.length > 0).toBe(index > 0);
-    expect(await stopped).toMatchObject({ code: 'NO_CONSUMER' });
+  ])(
+    '%s in version 1: a gap-free prefix, then DATA_LOSS, and the handler stops',
+    async (_name, index, copies) => {
+      let count = 0;
+      const lossy = tampered(await openClient(server), () => (count++ === index ? copies : 1));
+      const stopped = event();
+      const source = (ctx) => (stopped.resolve(aborted(ctx.signal)), range(1000));
+      const { call } = await openPair(
+        [offeringVersion1(await openClient(server)), lossy],
+        streaming(source),
+        { limits },
+      );
+      const { values, error } = await outcome(call());
+      expect(error.code).toBe('DATA_LOSS');
+      expect(values).toEqual(range(values.length));
+      expect(values.length > 0).toBe(index > 0);
+      expect(await stopped).toMatchObject({ code: 'NO_CONSUMER' });
+    },
+  );
+
+  test.each([
+    ['its first frame', 1, isFrame, 1],
+    ['many frames', 1, isFrame, 9],
+    ['its close', 1, closesFlow, 1],
+    ['receipts', 0, isControl('receipt'), 4],
+    ['the word that it has arrived', 0, isControl('done'), 1],
+  ])('a stream of version 2 survives the loss of %s', async (_name, side, matches, count) => {
+    const connections = [await openClient(server), await openClient(server)];
+    losing(connections[side], matches, count);
+    let runs = 0;
+    const { call, host } = await openPair(
+      connections,
+      streaming(() => (runs++, range(1000))),
+      { limits },
+    );
+    expect(await outcome(call({}, 25_000))).toEqual({ values: range(1000) });
+    await host.close({ graceMs: Infinity });
+    expect([runs, connections[side].lost, host.errors]).toEqual([1, count, []]);
   });
 
   test('lost credit is made up for by the next heartbeat', async () => {
@@ -63,6 +91,7 @@ describe.each([
     const connections = await Promise.all(
       ['caller', 'host'].map((each) => open(each === side ? proxy : server, FAST_RECONNECT)),
     );
+    if (mode === 'version 1') offeringVersion1(connections[0]);
     const opened = event();
     const pair = await openPair(
       connections,
@@ -90,8 +119,12 @@ describe.each([
     return drain([{ elements }]);
   }
 
-  test('fails an extended stream that lost a frame', async () => {
-    expect(await cutMidStream('caller', 'extended', true)).toMatchObject({
+  test('repairs a stream that lost a frame', async () => {
+    expect(await cutMidStream('caller', 'extended', true)).toEqual({ values: [2, 3] });
+  });
+
+  test('fails a stream of version 1 that lost a frame', async () => {
+    expect(await cutMidStream('caller', 'version 1', true)).toMatchObject({
       values: [],
       error: { code: 'DATA_LOSS' },
     });

@@ -1,33 +1,26 @@
 import { Alarm } from '../../async/alarm.js';
-import { asBuffer } from '../../codec/bytes.js';
-import { controlSubject, encodeControl } from '../../codec/control.js';
-import type { FrameRecord } from '../../codec/frame.js';
-import { sealRequest } from '../../codec/request-encoder.js';
+import type { ResponsePacket } from '../../codec/packet.js';
 import type { RequestInput } from '../../codec/request.js';
-import { BusError, toBusError, tooLarge } from '../../errors.js';
-import type { FlowReceiver, ReceiverPort } from '../../flow/receiver.js';
+import { BusError, callFailure } from '../../errors.js';
 import { SectionAssembler } from '../../sections/section-assembler.js';
-import { cancelled, type CallTerms } from '../../transport/call-options.js';
-import type { Message } from '../../transport/connection.js';
-import { isNoResponders, noResponders } from '../../transport/headers.js';
+import { cancelled, type CallTerms, type Retry } from '../../transport/call-options.js';
+import { noResponders } from '../../transport/headers.js';
 import type { Queue } from '../options.js';
-import type { ExchangeLog } from '../packet-log.js';
-import { receivedResponse, type Result } from '../result.js';
+import { responseResult, streamResult, type Result } from '../result.js';
+import type { RetryMark } from '../retry-mark.js';
 import { requestTracer, type ExchangeEvent } from '../tracing.js';
-import type { Address, Recipient } from './inbox.js';
-import { openReceiver } from './open-receiver.js';
+import { Attempt } from './attempt.js';
+import type { OutgoingRequest } from './outgoing-request.js';
 import type { Requester } from './requester.js';
+import { backoff } from './retry.js';
 
 export interface CallPlan {
   readonly queue: Queue;
-  readonly subject: string;
-  /** The last token of the reply subject. */
-  readonly token: string;
-  /** Names the exchange to its handler. Absent if the extension is not offered. */
-  readonly id: string | undefined;
-  /** The request JSON, less the offer. */
-  readonly draft: string;
+  readonly partition: number;
+  readonly resource: string;
+  readonly request: OutgoingRequest;
   readonly terms: CallTerms;
+  readonly retry: Retry;
   readonly trace: ExchangeEvent<RequestInput> | undefined;
   resolve(result: Result): void;
   reject(error: BusError): void;
@@ -35,148 +28,112 @@ export interface CallPlan {
 
 const WAIT_EXPIRED = 'NextMsg failed: Timeout expired';
 const STREAM_EXPIRED = 'sectioned communication is terminated: Timeout expired';
+/** How long a call without any timeout is retried. */
+const RETRY_LIMIT_MS = 30_000;
+/** The ticks after which an idempotent request that nobody claims is sent again; then twice as many, and so on. */
+const UNHEARD_TICKS = 5;
 
-/** The requester's side of one exchange. It owns the call's timer, inbox entry and abort listener. */
-export class Call implements Recipient, ReceiverPort {
-  sink: SectionAssembler | undefined;
+/**
+ * One call of `sendRequest2`, through as many attempts as its `retry` allows. It owns the timer,
+ * the abort listener and the upload's source.
+ */
+export class Call {
+  readonly requester: Requester;
+  readonly queue: Queue;
+  readonly partition: number;
+  readonly subject: string;
+  readonly request: OutgoingRequest;
+  readonly trace: CallPlan['trace'];
+  readonly deadline: number;
+  /** More than one only while an unclaimed request may yet be answered by a slow peer that takes no probes. */
+  attempts: Attempt[] = [];
   ended = false;
-  readonly #requester: Requester;
   readonly #plan: CallPlan;
   readonly #alarm = new Alarm(() => this.#checkTime());
-  readonly #deadline: number;
-  #lastProgress = performance.now();
-  /** Set once the request has been published. */
-  #address: Address | undefined;
-  #receiver: FlowReceiver | undefined;
-  #interrupted = false;
-  #log: ExchangeLog | undefined;
+  readonly #startedAt = performance.now();
+  #lastProgress = this.#startedAt;
+  /** What the application has been given. */
+  #answer: ResponsePacket | SectionAssembler | undefined;
+  #retrying: { failures: number; at: number; outcome: BusError | ResponsePacket | undefined } | undefined;
+  #unheardTicks = 0;
+  #unheardLimit = UNHEARD_TICKS;
 
   constructor(requester: Requester, plan: CallPlan) {
-    this.#requester = requester;
+    this.requester = requester;
+    this.queue = plan.queue;
+    this.partition = plan.partition;
+    this.subject = plan.queue.name + plan.partition;
+    this.request = plan.request;
+    this.trace = plan.trace;
+    this.deadline = this.#startedAt + plan.terms.timeout;
     this.#plan = plan;
-    this.#deadline = this.#lastProgress + plan.terms.timeout;
   }
 
-  start(): void {
+  /** Whether it gives up on a handler that is silent before its answer, rather than wait for its timeout. */
+  get wary(): boolean {
+    return this.deadline === Infinity || this.#plan.retry === 'idempotent';
+  }
+
+  start(id: string): void {
     const { signal } = this.#plan.terms;
-    if (signal) this.#requester.signals.add(signal, this);
-    this.#alarm.set(this.#dueAt(), this.#lastProgress);
-    this.#publish(this.#lastProgress);
+    if (signal) this.requester.signals.add(signal, this);
+    this.#alarm.set(this.#dueAt(), this.#startedAt);
+    this.#attempt(id, this.#startedAt);
   }
 
-  receive(message: Message): void {
-    const { queue, id, subject } = this.#plan;
-    const { data } = message;
-    try {
-      if (data.length === 0 && isNoResponders(message)) {
-        return this.#end(noResponders(subject));
-      }
-      this.#log?.answer(data);
-      const { limits } = this.#requester.context;
-      this.#receiver ??= openReceiver(this, data, { queue, limits, id, interrupted: this.#interrupted });
-      this.#receiver.receive(data);
-    } catch (error) {
-      this.fail(toBusError(error, 'MALFORMED'));
+  /** Gives the application its result. */
+  deliver(attempt: Attempt, answer: ResponsePacket | SectionAssembler, headers: Headers | undefined): void {
+    this.commit(attempt);
+    this.requester.retryBudget.earn(this.subject, this.#retrying !== undefined);
+    this.#resolve(answer, headers);
+  }
+
+  /** From now on only this attempt counts. */
+  commit(attempt: Attempt): void {
+    if (!this.#retrying) return;
+    this.#retrying.at = Infinity;
+    for (const other of this.attempts.filter((each) => each !== attempt)) {
+      other.cancel();
+      this.#drop(other);
     }
   }
 
-  /** Takes the next packet or record of the answer, in order. The first decides what kind it is. */
-  accept(record: FrameRecord): void {
-    switch (record.kind) {
-      case 'response':
-        if (this.sink) return;
-        this.#plan.resolve({ response: receivedResponse(record) });
-        return this.#end(undefined, record.statusCode);
-      case 'refusal':
-        return this.#end(new BusError(record.code, record.message));
-      case 'failure':
-        this.#stream();
-        return this.#end(new BusError(record.code, record.message, { status: record.status }));
-      case 'close':
-        this.#stream();
-        return this.#end(record.error === '' ? undefined : new BusError('REMOTE', record.error));
-      case 'inbox':
-        return void this.#stream();
-      case 'element':
-        return this.#stream().element(record.name ?? '', asBuffer(record.data), 0, record.data.length);
-      default:
-        return this.#stream().section(record);
-    }
+  mayRetry(mark: RetryMark | undefined): boolean {
+    const { retry } = this.#plan;
+    const allowed = mark !== undefined && (retry === mark || retry === 'idempotent');
+    return allowed && this.#answer === undefined && !this.request.upload?.begun;
   }
 
-  /** Ends the call from our side, and tells the handler if there is a way to. */
-  fail(error: BusError): void {
-    if (this.ended) return;
-    const { id, queue } = this.#plan;
-    if (this.#receiver) this.#receiver.cancel();
-    else if (id !== undefined && this.#address && performance.now() < this.#deadline)
-      this.notify(controlSubject(queue.name), encodeControl({ kind: 'cancel', consumed: 0, id }));
-    this.#end(error);
+  /** @param outcome What the application gets if there is no further attempt. */
+  attemptFailed(attempt: Attempt, outcome: BusError | ResponsePacket, mark: RetryMark | undefined): void {
+    if (this.ended || !this.attempts.includes(attempt)) return;
+    if (!this.mayRetry(mark)) return this.#settle(outcome);
+    const wasLatest = attempt === this.attempts.at(-1);
+    this.#drop(attempt);
+    if (wasLatest || this.attempts.length === 0) this.#retryLater(outcome);
   }
 
-  abort(reason: unknown): void {
-    this.fail(cancelled(reason));
+  /** Why nobody took the request. */
+  unserved(): BusError {
+    const { upload } = this.request;
+    if (!upload) return noResponders(this.subject);
+    const nobody = `nobody who serves ${this.subject} takes`;
+    const cause = 'that needs version 2 of the extension, which Go and ibus-nats 1.0 do not speak';
+    if (upload.hasSource)
+      return new BusError('NO_RESPONDERS', `${nobody} an upload, if anybody serves it: ${cause}`);
+    const { maxPayload } = this.requester.context.transport;
+    const size = `a body of ${upload.body.length} bytes is too large for the server's max_payload of ${maxPayload}`;
+    return new BusError('TOO_LARGE', `${size}, and ${nobody} it in frames: ${cause}`);
   }
 
-  tick(): void {
-    this.#receiver?.tick?.();
-  }
-
-  notify(subject: string, bytes: Uint8Array): void {
-    this.#log?.control(bytes);
-    this.#requester.context.transport.notify(subject, bytes);
-  }
-
-  connected(): void {
-    if (this.#address === undefined) this.#publish(performance.now());
-  }
-
-  disconnected(): void {
-    this.#interrupted = this.#address !== undefined;
-    this.#receiver?.disconnected?.();
-  }
-
-  /** True if the denial concerns this call, which then fails. */
-  publishDenied(subject: string, error: BusError): boolean {
-    if (subject !== (this.#receiver ?? this.#plan).subject) return false;
-    this.#end(error);
-    return true;
-  }
-
-  /** While the connection is down the request would be lost, so it waits for `connected`. */
-  #publish(now: number): void {
-    const { context, inbox, openLog } = this.#requester;
-    const { transport, limits } = context;
-    const { id, draft, subject, token, queue } = this.#plan;
-    const { windowBytes, maxBufferedBytes: largestBytes } = limits;
-    const offer =
-      id === undefined ? id : { id, windowBytes, largestBytes, remainingMs: this.#deadline - now };
-    const bytes = sealRequest(draft, offer);
-    if (bytes.length > transport.maxPayload) {
-      return this.#end(tooLarge('a request', bytes.length, transport.maxPayload, "the server's max_payload"));
-    }
-    if (!transport.connected) return;
-    try {
-      this.#address = inbox.add(token, this);
-      this.#log = openLog(subject, this.#address.subject, queue.wire);
-      this.#log?.request(bytes);
-      transport.publish(subject, bytes, this.#address.subject);
-    } catch (error) {
-      this.#end(toBusError(error, 'CLOSED'));
-    }
-  }
-
-  #stream(): SectionAssembler {
-    if (this.sink) return this.sink;
-    this.sink = new SectionAssembler({
-      maxBufferedBytes: this.#requester.context.limits.maxBufferedBytes,
-      flowControlled: this.#receiver?.flowControlled ?? false,
-      onRelease: () => this.ended || this.#receiver?.release(),
-      onAbandon: () =>
-        this.fail(new BusError('CANCELLED', 'the stream was cancelled when its sections were left')),
-    });
-    this.#plan.resolve({ sections: this.sink.sections });
-    return this.sink;
+  tick(linkClear: boolean): void {
+    for (const attempt of this.attempts) if (!this.ended) attempt.tick(linkClear);
+    const waits = this.attempts.length > 0 && (this.#retrying?.at ?? Infinity) === Infinity;
+    if (this.ended || !linkClear || !waits || !this.mayRetry('idempotent')) return;
+    if (!this.attempts.every((attempt) => attempt.unheard) || ++this.#unheardTicks < this.#unheardLimit)
+      return;
+    this.#unheardLimit *= 2;
+    this.#retryLater(undefined);
   }
 
   noteProgress(): void {
@@ -184,29 +141,97 @@ export class Call implements Recipient, ReceiverPort {
     if (idleTimeout < timeout) this.#lastProgress = performance.now();
   }
 
+  /** Ends the call from our side, and tells the handler if there is a way to. */
+  fail(error: BusError): void {
+    if (this.ended) return;
+    for (const attempt of this.attempts) attempt.cancel();
+    this.end(error);
+  }
+
+  abort(reason: unknown): void {
+    this.fail(cancelled(reason));
+  }
+
+  end(cause: BusError | undefined): void {
+    if (this.ended) return;
+    this.ended = true;
+    const { signals, calls, context } = this.requester;
+    const { terms, resource } = this.#plan;
+    const answer = this.#answer;
+    const answerEnded = this.attempts[0]?.ended === true || (answer && !(answer instanceof SectionAssembler));
+    this.#alarm.clear();
+    for (const attempt of this.attempts) attempt.release();
+    this.request.upload?.stop();
+    if (terms.signal) signals.delete(terms.signal, this);
+    calls.delete(this);
+    const error = cause && callFailure(cause, { ...this.#origin(), resource }, this.#startedAt);
+    if (this.trace)
+      requestTracer.end(this.trace, answer && 'kind' in answer ? answer.statusCode : undefined, error);
+    // An upload that fails after its answer has nobody else to tell.
+    if (error && answerEnded) context.transport.onError(error, this.#origin());
+    else if (answer instanceof SectionAssembler) answer.end(error);
+    else if (error) this.#plan.reject(error);
+  }
+
+  #origin(): { subject: string; queue: string; partition: number } {
+    return { subject: this.subject, queue: this.queue.name, partition: this.partition };
+  }
+
+  #attempt(id: string, now: number): void {
+    const attempt = new Attempt(this, id);
+    this.attempts = [...this.attempts, attempt];
+    attempt.publish(now);
+  }
+
+  #drop(attempt: Attempt): void {
+    this.attempts = this.attempts.filter((each) => each !== attempt);
+    attempt.release();
+  }
+
+  #resolve(answer: ResponsePacket | SectionAssembler, headers: Headers | undefined): void {
+    this.#answer = answer;
+    if ('kind' in answer) return this.#plan.resolve(responseResult(answer, headers));
+    if (this.trace) requestTracer.streamOpened(this.trace);
+    this.#plan.resolve(streamResult(answer.sections, headers));
+  }
+
+  #settle(outcome: BusError | ResponsePacket): void {
+    if (outcome instanceof BusError) return this.end(outcome);
+    this.#resolve(outcome, undefined);
+    this.end(undefined);
+  }
+
+  #retryLater(outcome: BusError | ResponsePacket | undefined): void {
+    const now = performance.now();
+    const failures = (this.#retrying?.failures ?? 0) + 1;
+    this.#retrying = { failures, at: now + backoff(failures), outcome: outcome ?? this.#retrying?.outcome };
+    this.#unheardTicks = 0;
+    this.#alarm.set(Math.min(this.#dueAt(), this.#retrying.at), now);
+  }
+
   #dueAt(): number {
-    return Math.min(this.#deadline, this.#lastProgress + this.#plan.terms.idleTimeout);
+    return Math.min(this.deadline, this.#lastProgress + this.#plan.terms.idleTimeout);
   }
 
   /** Packets do not move the alarm; it finds out when it rings whether there were any. */
   #checkTime(): void {
     const now = performance.now();
-    if (this.#receiver?.holdsSender) this.#lastProgress = now;
-    if (now < this.#dueAt()) return this.#alarm.set(this.#dueAt(), now);
-    this.fail(new BusError('TIMEOUT', this.sink && now >= this.#deadline ? STREAM_EXPIRED : WAIT_EXPIRED));
-  }
-
-  #end(error: BusError | undefined, statusCode?: number): void {
-    if (this.ended) return;
-    this.ended = true;
-    const { inbox, signals, calls } = this.#requester;
-    const { terms, trace } = this.#plan;
-    this.#alarm.clear();
-    if (this.#address) inbox.delete(this.#address);
-    if (terms.signal) signals.delete(terms.signal, this);
-    calls.delete(this);
-    if (trace) requestTracer.end(trace, statusCode, error);
-    if (this.sink) this.sink.end(error);
-    else if (error) this.#plan.reject(error);
+    if (this.attempts[0]?.holdsHandler) this.#lastProgress = now;
+    const dueAt = this.#dueAt();
+    const retrying = this.#retrying;
+    const lastOutcome = this.attempts.length === 0 ? retrying?.outcome : undefined;
+    if (lastOutcome && now >= (dueAt === Infinity ? this.#startedAt + RETRY_LIMIT_MS : dueAt))
+      return this.#settle(lastOutcome);
+    if (now >= dueAt) {
+      const streaming = this.#answer instanceof SectionAssembler && now >= this.deadline;
+      return this.fail(new BusError('TIMEOUT', streaming ? STREAM_EXPIRED : WAIT_EXPIRED));
+    }
+    if (retrying && now >= retrying.at) {
+      if (!this.requester.retryBudget.spend(this.subject, now)) return this.#retryLater(undefined);
+      retrying.at = Infinity;
+      if (this.trace) requestTracer.retried(this.trace);
+      this.#attempt(this.requester.nextId(), now);
+    }
+    if (!this.ended) this.#alarm.set(Math.min(dueAt, this.#retrying?.at ?? Infinity), now);
   }
 }

@@ -7,6 +7,8 @@ export interface Recipient {
   /** Never throws. */
   receive(message: Message): void;
   fail(error: BusError): void;
+  /** Messages to it may have been lost. */
+  mayHaveMissed?(): void;
 }
 
 /** One wildcard subscription and the calls that were sent with it. */
@@ -56,6 +58,10 @@ export class Inbox {
     this.#dropIfUnused(generation);
   }
 
+  isCurrent({ generation }: Address): boolean {
+    return generation === this.#current;
+  }
+
   /** Unsubscribes once the calls under way have ended. */
   retire(generation = this.#current): void {
     if (generation === undefined) return;
@@ -79,6 +85,7 @@ export class Inbox {
         generation.strays += 1 + message.data.length / STRAY_BYTES;
         if (generation.strays > STRAY_LIMIT) this.retire(generation);
       },
+      onDoubt: (subject) => recipients.get(subject)?.mayHaveMissed?.(),
       onError: (error) => {
         this.retire(generation);
         for (const recipient of recipients.list()) recipient.fail(error);

@@ -1,26 +1,30 @@
+import { InFlight } from '../../async/in-flight.js';
+import type { SignalWatch } from '../../async/signal-watch.js';
+import { nextTurn } from '../../async/turns.js';
 import { textOf } from '../../codec/bytes.js';
+import { controlSubject } from '../../codec/control.js';
 import { NO_CONSUMER } from '../../codec/leading.js';
 import { PACKET_TYPE } from '../../codec/packet.js';
-import { draftRequest } from '../../codec/request-encoder.js';
 import { checkWsid, REQUEST_KEYS, type RequestInput } from '../../codec/request.js';
-import { BusError, checkInteger, checkKeys } from '../../errors.js';
+import { callFailure, checkInteger, checkKeys, toBusError, type BusError } from '../../errors.js';
+import { CALL_KEYS, resolveCallOptions, type CallOptions } from '../../transport/call-options.js';
 import type { ConnectionState, Message } from '../../transport/connection.js';
 import { isSafeReplySubject, uniqueToken } from '../../transport/subjects.js';
 import type { TransportWatcher } from '../../transport/transport.js';
-import { resolveCallOptions, type CallOptions } from '../../transport/call-options.js';
-import { Call } from './call.js';
 import type { BusContext } from '../context.js';
-import { InFlight } from '../../async/in-flight.js';
-import { Inbox } from './inbox.js';
 import { queueNamed } from '../options.js';
 import { createLogOpener, type LogOpener } from '../packet-log.js';
 import { partitionOf } from '../partitions.js';
 import type { Result } from '../result.js';
-import type { SignalWatch } from '../../async/signal-watch.js';
 import { requestTracer } from '../tracing.js';
+import { LEADING_MARK } from './attempt.js';
+import { Call } from './call.js';
+import { Inbox } from './inbox.js';
+import { OutgoingRequest } from './outgoing-request.js';
+import { Prober, rolls } from './prober.js';
+import { checkRetry, RetryBudget } from './retry.js';
 
-/** Ends the reply subject of a call on the leading wire, to recognise its packets after it has ended. */
-const LEADING_MARK = 'L';
+const OPTION_KEYS = [...CALL_KEYS, 'retry'];
 
 /** Starts calls, and passes the connection's events on to those under way. */
 export class Requester implements TransportWatcher {
@@ -29,6 +33,10 @@ export class Requester implements TransportWatcher {
   readonly signals: SignalWatch;
   readonly openLog: LogOpener;
   readonly calls = new InFlight<Call>();
+  readonly prober: Prober;
+  readonly retryBudget = new RetryBudget();
+  /** By control subject: the exchanges whose handlers are yet to hear that their last frame has arrived. */
+  readonly #unconfirmed = new Map<string, string[]>();
   readonly #idPrefix = uniqueToken();
   #count = 0;
 
@@ -36,6 +44,7 @@ export class Requester implements TransportWatcher {
     this.context = context;
     this.signals = context.transport.signals;
     this.inbox = new Inbox(context.transport, (message) => this.#turnAway(message));
+    this.prober = new Prober(context.transport, this.inbox);
     this.openLog = createLogOpener('requester', context.verbose);
     context.transport.watch(this);
   }
@@ -48,57 +57,100 @@ export class Requester implements TransportWatcher {
         request.partitionNumber === undefined
           ? partitionOf(checkWsid(request.wsid ?? 0), queue.partitions)
           : checkInteger(request.partitionNumber, 'partitionNumber', 0, queue.partitions - 1);
-      const terms = resolveCallOptions(options);
+      const terms = resolveCallOptions(options, OPTION_KEYS);
+      const own = typeof options === 'object' ? options.retry : undefined;
+      const retry = own === undefined ? this.context.retry : checkRetry(own);
 
       const trace = requestTracer.active
         ? requestTracer.start(queue.name, partition, { ...request })
         : undefined;
-      let draft: string;
+      const { resource = '' } = request;
+      const id = this.nextId();
+      let outgoing: OutgoingRequest;
       try {
-        draft = draftRequest(trace?.request ?? request, partition);
-      } catch (error) {
+        outgoing = new OutgoingRequest(this.context, trace?.request ?? request, partition, {
+          id,
+          timeout: terms.timeout,
+        });
+      } catch (thrown) {
+        const facts = { subject: queue.name + partition, queue: queue.name, partition, resource };
+        const error = callFailure(toBusError(thrown, 'INVALID_ARGUMENT'), facts, performance.now());
         if (trace) requestTracer.end(trace, undefined, error);
         throw error;
       }
-      const serial = String(++this.#count);
       const call = new Call(this, {
         queue,
-        subject: queue.name + partition,
-        token: queue.wire === 'leading' ? serial + LEADING_MARK : serial,
-        id: this.context.extended ? this.#idPrefix + serial : undefined,
-        draft,
+        partition,
+        resource,
+        request: outgoing,
         terms,
+        retry,
         trace,
         resolve,
         reject,
       });
       this.calls.add(call);
       this.context.ticker.add(this);
-      call.start();
+      call.start(id);
     });
   }
 
-  tick(): void {
+  /** Names an attempt to its handler. */
+  nextId(): string {
+    return this.#idPrefix + ++this.#count;
+  }
+
+  /** The part of an id that may stand in a reply subject, where others can see it. */
+  tokenOf(id: string): string {
+    return id.slice(this.#idPrefix.length);
+  }
+
+  /** Tells a handler that it may let go of an answer. Those that end in one turn share a message. */
+  confirm(subject: string, id: string): void {
+    if (this.#unconfirmed.size === 0) nextTurn(() => this.#sendConfirmations());
+    const ids = this.#unconfirmed.get(subject);
+    if (ids) ids.push(id);
+    else this.#unconfirmed.set(subject, [id]);
+  }
+
+  tick(linkClear: boolean): void {
     if (this.calls.size === 0) this.context.ticker.delete(this);
-    for (const call of this.calls.list()) if (!call.ended) call.tick();
+    for (const call of this.calls.list()) call.tick(linkClear);
   }
 
   failAll(error: BusError): void {
     for (const call of this.calls.list()) call.fail(error);
+    this.#sendConfirmations();
     this.inbox.retire();
   }
 
   stateChanged(state: ConnectionState, error: BusError | undefined): void {
     if (error) return this.failAll(error);
     for (const call of this.calls.list()) {
-      if (call.ended) continue;
-      if (state === 'connected') call.connected();
-      else call.disconnected();
+      for (const attempt of call.attempts) {
+        if (call.ended) break;
+        if (state === 'connected') attempt.connected();
+        else attempt.mayHaveMissed();
+      }
     }
   }
 
+  /** A call can do without its probes, so their denial is claimed and fails nothing. */
   publishDenied(subject: string, error: BusError): boolean {
-    return this.calls.list().filter((call) => call.publishDenied(subject, error)).length > 0;
+    const denied = this.calls
+      .list()
+      .filter((call) => call.attempts.some((attempt) => attempt.needs(subject)));
+    for (const call of denied) call.end(error);
+    return (
+      denied.length > 0 || [...this.context.queues.keys()].some((queue) => subject === controlSubject(queue))
+    );
+  }
+
+  #sendConfirmations(): void {
+    const { transport } = this.context;
+    for (const [subject, ids] of this.#unconfirmed)
+      for (const message of rolls('done', ids, transport.maxPayload)) transport.notify(subject, message);
+    this.#unconfirmed.clear();
   }
 
   /** A leading handler that starts to stream after its call has ended can still be told so. */

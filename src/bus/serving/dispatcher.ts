@@ -1,17 +1,18 @@
-import { ChurnMap } from '../../async/churn-map.js';
-import { controlSubject, decodeControl } from '../../codec/control.js';
+import { InFlight } from '../../async/in-flight.js';
+import { uploadSubject } from '../../codec/control.js';
 import { decodeRequestAndOffer } from '../../codec/request-decoder.js';
-import { BusError, malformed, messageOf, show, StatusError } from '../../errors.js';
+import { BusError, malformed, messageOf, show, StatusError, tooLarge } from '../../errors.js';
 import type { Route, Workload } from '../../service/lifecycle.js';
 import type { ConnectionState, Message } from '../../transport/connection.js';
 import { isSafeReplySubject } from '../../transport/subjects.js';
 import type { TransportWatcher } from '../../transport/transport.js';
 import type { BusContext } from '../context.js';
-import { Exchange } from './exchange.js';
 import type { RequestHandler } from '../handler.js';
-import { InFlight } from '../../async/in-flight.js';
 import type { Queue } from '../options.js';
 import { createLogOpener, type LogOpener } from '../packet-log.js';
+import { BodyBudget } from './body-budget.js';
+import { ControlDesk } from './control-desk.js';
+import { Exchange } from './exchange.js';
 import { Partition, type PartitionTerms } from './partition.js';
 
 export interface DispatchPlan {
@@ -31,9 +32,10 @@ export class Dispatcher implements TransportWatcher, Workload {
   readonly partitions = new Map<number, Partition>();
   openStreams = 0;
   readonly inFlight = new InFlight<Exchange>();
-  readonly #byId = new ChurnMap<string, Exchange>();
+  readonly desk: ControlDesk;
+  readonly bodies: BodyBudget;
   readonly #terms: PartitionTerms;
-  readonly #onEnded: DispatchPlan['onEnded'];
+  readonly onEnded: DispatchPlan['onEnded'];
   readonly #openLog: LogOpener;
   #count = 0;
 
@@ -42,7 +44,9 @@ export class Dispatcher implements TransportWatcher, Workload {
     this.queue = queue;
     this.instance = instance;
     this.#terms = { queue: queue.name, handler, concurrency, limits: context.limits, backlogBytes: 0 };
-    this.#onEnded = onEnded;
+    this.desk = new ControlDesk(context.transport, instance, () => context.ticker.add(this));
+    this.bodies = new BodyBudget(context.limits.maxBufferedBytes);
+    this.onEnded = onEnded;
     this.#openLog = createLogOpener('handler', context.verbose);
   }
 
@@ -52,25 +56,26 @@ export class Dispatcher implements TransportWatcher, Workload {
     return partition;
   }
 
-  /** The subscriptions that bring a partition's requests. */
-  requestRoutes(partition: Partition): Route[] {
+  /** The subscriptions that bring a partition's requests. Without the optional one, it takes no uploads. */
+  requestRoutes(partition: Partition): (Route & { optional?: boolean })[] {
     const { subject } = partition;
-    return [{ subject, queue: subject, onMessage: (message) => this.#receive(partition, message) }];
+    const route = {
+      subject,
+      queue: subject,
+      onMessage: (message: Message) => this.#receive(partition, message),
+    };
+    if (!this.context.extended) return [route];
+    return [route, { ...route, subject: uploadSubject(this.queue.name, partition.number), optional: true }];
   }
 
-  /** The subscriptions that bring credit and cancellations. */
+  /** The subscriptions that bring credit, cancellations and uploads. */
   controlRoutes(): Route[] {
-    if (!this.context.extended) return [];
-    const subjects = [controlSubject(this.queue.name, this.instance), controlSubject(this.queue.name)];
-    return subjects.map((subject) => ({ subject, onMessage: ({ data }) => this.#control(data) }));
+    return this.context.extended ? this.desk.routes(this.queue.name) : [];
   }
 
-  ended(exchange: Exchange): void {
-    if (exchange.offer) this.#byId.delete(exchange.offer.id);
-    this.#onEnded(exchange);
-  }
-
+  /** For an exchange that is no longer open. */
   release(exchange: Exchange): void {
+    this.desk.delete(exchange);
     if (!exchange.underWay) this.inFlight.delete(exchange);
   }
 
@@ -95,17 +100,20 @@ export class Dispatcher implements TransportWatcher, Workload {
     for (const { responder } of this.inFlight.list()) responder.cutOff(reason);
   }
 
-  tick(): void {
-    if (this.inFlight.size === 0) this.context.ticker.delete(this);
-    for (const { responder } of this.inFlight.list()) if (!responder.ended) responder.flow?.tick?.();
+  tick(linkClear: boolean): void {
+    if (!this.desk.tick(linkClear) && this.inFlight.size === 0) this.context.ticker.delete(this);
+    for (const exchange of this.inFlight.list()) exchange.tick(linkClear);
   }
 
   stateChanged(state: ConnectionState): void {
     if (state === 'closed') return;
-    for (const { responder } of this.inFlight.list()) {
-      if (responder.ended) continue;
-      if (state === 'connected') responder.connected();
-      else responder.flow?.disconnected?.();
+    for (const { responder, upload } of this.inFlight.list()) {
+      if (state === 'connected') {
+        upload?.connected();
+        responder.connected();
+      } else if (!responder.ended) {
+        responder.flow?.disconnected?.();
+      }
     }
   }
 
@@ -132,9 +140,12 @@ export class Dispatcher implements TransportWatcher, Workload {
     } catch (error) {
       refusal = new StatusError(400, messageOf(error), { cause: error });
     }
-    // An id that is in use would send one exchange's credit to another.
-    const offer =
-      this.context.extended && decoded.offer && !this.#byId.get(decoded.offer.id) ? decoded.offer : undefined;
+    let offer = this.context.extended ? decoded.offer : undefined;
+    if (offer && this.desk.knows(offer.id)) {
+      // In version 2 it is a repeat. Before, it would send one exchange's credit to another.
+      if (offer.version > 1) return;
+      offer = undefined;
+    }
     const exchange = new Exchange(this, {
       serial: ++this.#count,
       partition,
@@ -144,7 +155,13 @@ export class Dispatcher implements TransportWatcher, Workload {
       data,
       log,
     });
+    const { maxBufferedBytes } = this.context.limits;
+    const bodyBytes = offer?.follows?.bodyBytes ?? 0;
     if (refusal) exchange.responder.fail(refusal);
+    else if (bodyBytes > maxBufferedBytes)
+      exchange.responder.reject(
+        tooLarge('a body', bodyBytes, maxBufferedBytes, "the service's maxBufferedBytes"),
+      );
     else if (this.streamsFull) exchange.refuse(this.streamsFull);
     else partition.submit(exchange);
     this.#track(exchange);
@@ -152,19 +169,10 @@ export class Dispatcher implements TransportWatcher, Workload {
 
   /** Only after the handler's first go, so that an immediate answer pays for no timer or lookup. */
   #track(exchange: Exchange): void {
-    const { responder, offer } = exchange;
     if (exchange.underWay) this.inFlight.add(exchange);
-    if (responder.ended) return;
+    if (!exchange.open) return;
     this.context.ticker.add(this);
-    if (offer) this.#byId.set(offer.id, exchange);
-    exchange.watchDeadline();
-  }
-
-  #control(data: Uint8Array): void {
-    const control = decodeControl(data);
-    const exchange = control && this.#byId.get(control.id);
-    if (!exchange) return;
-    exchange.log?.control(data);
-    exchange.control(control);
+    if (exchange.offer) this.desk.add(exchange, exchange.offer.id);
+    if (!exchange.responder.ended) exchange.watchDeadline();
   }
 }

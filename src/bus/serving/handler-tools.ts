@@ -1,11 +1,15 @@
 // The `ctx` and the `sender` that a handler is given.
 import { lazyMember } from '../../async/lazy-member.js';
+import { READY } from '../../async/promises.js';
+import { pace, timeIsLongUp } from '../../async/scheduler.js';
 import { checkPayload, toJson } from '../../codec/bytes.js';
+import type { HeaderList } from '../../codec/frame.js';
 import { BusError, checkFunction, checkKeys, invalid, isRecord, messageOf, show } from '../../errors.js';
 import type { HandlerContext, Sender } from '../handler.js';
+import { headerList, type HeadersInput } from '../headers.js';
 import type { Exchange } from './exchange.js';
 
-const RESPONSE_KEYS = ['statusCode', 'contentType', 'data'];
+const RESPONSE_KEYS = ['statusCode', 'contentType', 'data', 'headers'];
 
 export class Context implements HandlerContext {
   static readonly #addSignal = lazyMember<Context>('signal', (ctx) => ctx.#exchange.signal);
@@ -34,12 +38,13 @@ export function createSender(exchange: Exchange): Sender {
         // Anything else under a name such as `body` would silently go as an empty response.
         if (response.data === undefined) checkKeys(response, 'a response', RESPONSE_KEYS);
         const { statusCode, contentType = '', data = '' } = response;
-        return responder.respond({
+        const packet = {
           kind: 'response',
           statusCode,
           contentType,
           data: checkPayload(data, 'data'),
-        });
+        } as const;
+        return paced(responder.respond(packet, headerList(response.headers)), exchange);
       } catch (error) {
         return responder.guard.refuse(error);
       }
@@ -47,17 +52,21 @@ export function createSender(exchange: Exchange): Sender {
     sendJson(value, statusCode = 200) {
       try {
         const data = toJson(value ?? null, 'the response');
-        return responder.respond({ kind: 'response', statusCode, contentType: 'application/json', data });
+        return paced(
+          responder.respond({ kind: 'response', statusCode, contentType: 'application/json', data }),
+          exchange,
+        );
       } catch (error) {
         return responder.guard.refuse(error);
       }
     },
-    sendParallelResponse2: () => exchange.openStream(),
-    async stream(write) {
+    sendParallelResponse2: (options) => exchange.openStream(streamHeaders(options)),
+    async stream(write, options) {
       try {
         checkFunction(write, 'the argument of stream');
-        const out = exchange.openStream();
+        const out = exchange.openStream(streamHeaders(options));
         await write(out);
+        responder.handlerSettled();
         out.close();
       } catch (error) {
         responder.fail(error);
@@ -66,4 +75,14 @@ export function createSender(exchange: Exchange): Sender {
     refuse: (message) => exchange.refuse(messageOf(message)),
     abort: (message) => responder.interrupt(new BusError('CLOSED', messageOf(message))),
   };
+}
+
+function streamHeaders(options: { headers?: HeadersInput } | undefined): HeaderList | undefined {
+  if (options !== undefined) checkKeys(options, 'the options of a stream', ['headers']);
+  return headerList(options?.headers);
+}
+
+/** For handlers that wake one another. A partition's own backlog gives way by itself. */
+function paced(sent: Promise<void>, { partition }: Exchange): Promise<void> {
+  return sent === READY && partition.backlog === 0 && timeIsLongUp() ? pace() : sent;
 }

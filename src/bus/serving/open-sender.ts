@@ -1,8 +1,11 @@
 import { controlSubject } from '../../codec/control.js';
+import { requesterOf } from '../../codec/offer.js';
 import { BusError } from '../../errors.js';
 import { FrameSender } from '../../flow/frame-sender.js';
 import { LeadingSender, TrailingSender, type OpenInbox } from '../../flow/packet-senders.js';
+import { RepairingSender } from '../../flow/repairing-sender.js';
 import type { FlowSender, SenderPort } from '../../flow/sender.js';
+import { handleTracer } from '../tracing.js';
 import type { Exchange } from './exchange.js';
 
 /** The one place where a service chooses the wire: by the request's offer, or else by its queue. */
@@ -11,11 +14,19 @@ export function openSender(port: SenderPort, exchange: Exchange): FlowSender {
   const { queue, instance, context } = dispatcher;
   const { windowBytes, maxBufferedBytes } = context.limits;
   if (offer) {
-    return new FrameSender(port, {
+    const terms = {
       instance,
       windowBytes: Math.min(offer.windowBytes, windowBytes),
       largestBytes: Math.min(offer.largestBytes, maxBufferedBytes),
-      silence: () => callerSilent(exchange),
+      silent: () => callerSilent(exchange),
+    };
+    if (offer.version === 1) return new FrameSender(port, terms);
+    const onRepair = (): void => exchange.trace && handleTracer.repaired(exchange.trace);
+    return new RepairingSender(port, {
+      ...terms,
+      paths: context.paths,
+      peer: requesterOf(offer.id),
+      onRepair,
     });
   }
   if (queue.wire === 'trailing') return new TrailingSender(port, windowBytes);

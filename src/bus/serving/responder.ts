@@ -1,9 +1,9 @@
 import { quietRejection, READY } from '../../async/promises.js';
 import type { Payload } from '../../codec/bytes.js';
-import type { Failure } from '../../codec/frame.js';
+import type { Failure, HeaderList } from '../../codec/frame.js';
 import type { ResponsePacket } from '../../codec/packet.js';
 import { encodePacket } from '../../codec/wire.js';
-import { BusError, disclose, toBusError } from '../../errors.js';
+import { BusError, disclose, isRecord, toBusError } from '../../errors.js';
 import type { FlowSender } from '../../flow/sender.js';
 import type { ResultSender } from '../../sections/result-sender.js';
 import { SectionWriter } from '../../sections/section-writer.js';
@@ -11,12 +11,15 @@ import { SendGuard } from '../../sections/send-guard.js';
 import { errorHeaders } from '../../service/service-error.js';
 import { headersSize, toHeaders, type HeaderValues } from '../../transport/headers.js';
 import type { Transport } from '../../transport/transport.js';
+import { RETRY_HEADER, type RetryMark } from '../retry-mark.js';
 import type { Exchange } from './exchange.js';
 import { openSender } from './open-sender.js';
 import { describeErrorResponse, remoteFailure, textResponse } from './responses.js';
 
 /** The reasons for which sends reject with `NO_CONSUMER`. */
 const CALLER_GONE = ['TIMEOUT', 'PEER_LOST'];
+/** The reasons for an interruption after which another attempt may do better. */
+const RETRIED = ['CLOSED', 'PEER_LOST'];
 
 /** Sends the answer to one request: a response or a stream, whichever comes first, and every way it can fail. */
 export class Responder {
@@ -37,6 +40,7 @@ export class Responder {
   #guard: SendGuard | undefined;
   #sendError: BusError | undefined;
   #unsentResponse: Uint8Array | undefined;
+  #retryMark: RetryMark | undefined;
 
   constructor(exchange: Exchange) {
     this.#exchange = exchange;
@@ -45,6 +49,11 @@ export class Responder {
 
   get ended(): boolean {
     return this.#state === 'ended';
+  }
+
+  /** Whether it has ended, and keeps nothing that the caller may ask for again. */
+  get done(): boolean {
+    return this.ended && this.flow?.isShut !== false;
   }
 
   get begun(): boolean {
@@ -56,24 +65,29 @@ export class Responder {
   }
 
   /** Throws `INVALID_ARGUMENT`, having sent nothing. */
-  respond(response: ResponsePacket<Payload>): Promise<void> {
+  respond(response: ResponsePacket<Payload>, headers?: HeaderList): Promise<void> {
     this.#guard?.check();
     if (this.#sendError) return quietRejection(this.#sendError);
     if (this.#state !== 'open' || this.#writer?.started) return READY;
     const packet = encodePacket(this.#exchange.dispatcher.queue.wire, response);
+    // Frames carry headers, and are repaired: a request whose upload has been read cannot be repeated.
+    const { offer, upload } = this.#exchange;
+    const prefersFrames = offer?.version === 2 && (headers || upload) && !this.#retryMark;
     try {
-      if (packet.length <= this.#transport.maxPayload) this.#sendPacket(response, packet);
-      else this.#sendInFlow(response, packet.length);
+      if (packet.length <= this.#transport.maxPayload && !prefersFrames) this.#sendPacket(response, packet);
+      else this.#sendInFlow(response, packet.length, headers);
       return READY;
     } catch (error) {
-      this.#refuse(error as BusError);
+      this.#exchange.report(error);
+      this.reject(error as BusError);
       return quietRejection(error);
     }
   }
 
-  openStream(): ResultSender {
+  openStream(headers: HeaderList | undefined): ResultSender {
     this.#guard?.check();
     if (this.#writer) return this.#writer;
+    if (this.#state === 'open') this.#openFlow().setHeaders?.(headers);
     this.#writer = new SectionWriter(this.#openFlow(), {
       guard: this.guard,
       maxBufferedBytes: this.#exchange.dispatcher.context.limits.maxBufferedBytes,
@@ -96,13 +110,14 @@ export class Responder {
   }
 
   /** The handler threw, or ignored a failed send. */
-  fail(thrown: unknown): void {
+  fail(thrown: unknown, mark?: RetryMark): void {
     if (this.#isRoutine(thrown)) return;
     const shown = disclose(thrown, (error) => this.#exchange.report(error));
     if (this.#state !== 'open') return;
     const error = thrown ?? shown;
     if (this.#writer === undefined) {
       this.error = error;
+      this.#retryMark = mark;
       return void this.respond(textResponse(shown.status, shown.message));
     }
     const failure = remoteFailure(shown === thrown ? shown : shown.message);
@@ -110,11 +125,14 @@ export class Responder {
     this.#decideThenAbort(reason, () => this.#close(error, failure));
   }
 
+  /** The answer cannot go on, and the caller should be told. */
   interrupt(reason: BusError): void {
-    if (this.ended) return;
+    if (this.ended) return this.#exchange.stopUpload(reason);
     const { flow } = this;
     if (flow === undefined) {
       this.error ??= reason;
+      if (!this.begun && RETRIED.includes(reason.code))
+        this.#retryMark = this.#exchange.ran ? 'idempotent' : 'safe';
       void this.respond(textResponse(503, reason.message));
       return this.#abort(reason);
     }
@@ -133,10 +151,14 @@ export class Responder {
     this.#abort(reason);
   }
 
+  /** The answer cannot go on, and there is nobody to tell. */
   abandon(reason: BusError): void {
-    if (this.ended) return;
+    if (this.ended) {
+      this.#exchange.stopUpload(reason);
+      return this.#finish();
+    }
     this.error = this.failure = reason;
-    this.#decideThenAbort(reason, () => this.#end());
+    this.#decideThenAbort(reason, () => this.#finish());
   }
 
   callerLeft(): void {
@@ -144,6 +166,7 @@ export class Responder {
   }
 
   connected(): void {
+    if (this.done) return;
     if (this.#unsentResponse) this.#publishResponse(this.#unsentResponse);
     else this.flow?.connected();
   }
@@ -151,19 +174,27 @@ export class Responder {
   #end(): void {
     if (this.ended) return;
     this.#state = 'ended';
-    this.flow?.shut();
     this.#exchange.answerEnded();
   }
 
+  #finish(): void {
+    this.flow?.shut();
+    this.#end();
+    this.#exchange.review();
+  }
+
   #openFlow(): FlowSender {
-    this.flow ??= openSender(
+    if (this.flow) return this.flow;
+    const leave = (): void => (this.ended ? this.#finish() : this.callerLeft());
+    this.flow = openSender(
       {
         network: this.#transport,
-        publish: (message) => this.#publish(message),
+        publish: (message) => this.publish(message),
         onRoom: () => this.#writer?.resume(),
         onSent: () => this.#end(),
+        onDone: leave,
         onBroken: (error) => this.interrupt(error),
-        onLeft: () => this.callerLeft(),
+        onLeft: leave,
       },
       this.#exchange,
     );
@@ -178,10 +209,11 @@ export class Responder {
   }
 
   /** Throws `TOO_LARGE`. */
-  #sendInFlow(response: ResponsePacket<Payload>, packetSize: number): void {
+  #sendInFlow(response: ResponsePacket<Payload>, packetSize: number, headers: HeaderList | undefined): void {
     const flow = this.#openFlow();
     flow.checkResponse(response, packetSize);
     this.#decideOn(response);
+    flow.setHeaders?.(headers);
     flow.respond?.(response);
   }
 
@@ -192,24 +224,29 @@ export class Responder {
     this.#writer?.stop();
   }
 
-  #refuse(error: BusError): void {
-    this.#exchange.report(error);
+  /** Fails the call with `error`, in place of a response. */
+  reject(error: BusError): void {
     this.error = this.failure = error;
     this.#decideThenAbort(error, () => {
-      if (this.flow?.refuse(error)) return;
+      if (this.#openFlow().refuse(error)) return;
       const response = textResponse(500, error.message);
       this.#sendPacket(response, encodePacket(this.#exchange.dispatcher.queue.wire, response));
     });
   }
 
   #publishResponse(packet: Uint8Array): void {
-    const headers = this.failure && errorHeaders(this.response?.statusCode ?? 500, this.failure.message);
+    const mark = this.#exchange.offer?.version === 2 &&
+      this.#retryMark && { [RETRY_HEADER]: this.#retryMark };
+    const headers = this.failure && {
+      ...errorHeaders(this.response?.statusCode ?? 500, this.failure.message),
+      ...mark,
+    };
     const fits = headers && packet.length + headersSize(toHeaders(headers)) <= this.#transport.maxPayload;
-    this.#publish(packet, fits ? headers : undefined);
-    this.#end();
+    this.publish(packet, fits ? headers : undefined);
+    this.#finish();
   }
 
-  #publish(message: Uint8Array, headers?: HeaderValues): void {
+  publish(message: Uint8Array, headers?: HeaderValues): void {
     this.#exchange.log?.answer(message);
     try {
       this.#transport.publish(this.#exchange.reply, message, undefined, headers);
@@ -244,9 +281,10 @@ export class Responder {
 
   /** Whether a throw only echoes the abort, or its cause. */
   #isRoutine(thrown: unknown): boolean {
+    if (this.#exchange.isUploadError(thrown)) return true;
     if (this.abortReason === undefined) return false;
     if (thrown === this.error) return true;
-    if (!(thrown instanceof Error)) return false;
+    if (!isRecord(thrown)) return false;
     const echoes = [thrown, thrown.cause].some(
       (each) => each === this.abortReason || each === this.#sendError,
     );

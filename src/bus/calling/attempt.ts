@@ -1,0 +1,289 @@
+import { asBuffer } from '../../codec/bytes.js';
+import {
+  controlSubject,
+  decodeUploadReceipt,
+  encodeControl,
+  isUploadReceipt,
+  uploadSubject,
+} from '../../codec/control.js';
+import type { FrameRecord } from '../../codec/frame.js';
+import type { ResponsePacket } from '../../codec/packet.js';
+import { BusError, malformed, messageOf, toBusError } from '../../errors.js';
+import type { FlowReceiver, ReceiverPort } from '../../flow/receiver.js';
+import { TICKS_PER_HEARTBEAT } from '../../flow/ticker.js';
+import { SectionAssembler } from '../../sections/section-assembler.js';
+import { DEFAULT_TIMEOUT_MS } from '../../transport/call-options.js';
+import type { Message } from '../../transport/connection.js';
+import { isNoResponders } from '../../transport/headers.js';
+import type { ExchangeLog } from '../packet-log.js';
+import { retryMarkOf } from '../retry-mark.js';
+import type { Call } from './call.js';
+import type { Address, Recipient } from './inbox.js';
+import { openReceiver } from './open-receiver.js';
+import { requestTooLarge } from './outgoing-request.js';
+import { UploadFlow } from './upload-flow.js';
+import { Whereabouts } from './whereabouts.js';
+
+/** Ends the reply subject of a call on the leading wire, to recognise its packets after it has ended. */
+export const LEADING_MARK = 'L';
+
+/** One publication of a call's request, and all that comes back to it. It owns the inbox entry and the flows. */
+export class Attempt implements Recipient, ReceiverPort {
+  readonly call: Call;
+  readonly id: string;
+  sink: SectionAssembler | undefined;
+  /** Whether the answer is over. An upload may go on after it. */
+  ended = false;
+  log: ExchangeLog | undefined;
+  /** Set once the request has been published. */
+  #address: Address | undefined;
+  #receiver: FlowReceiver | undefined;
+  #upload: UploadFlow | undefined;
+  #whereabouts: Whereabouts | undefined;
+  #headers: Headers | undefined;
+  #message: Message | undefined;
+  #interrupted = false;
+  #ticks = 0;
+
+  constructor(call: Call, id: string) {
+    this.call = call;
+    this.id = id;
+  }
+
+  /** Whether it has been sent, and nothing shows that anybody has it. */
+  get unheard(): boolean {
+    return (
+      this.#address !== undefined &&
+      !this.#receiver &&
+      !this.#upload &&
+      this.#whereabouts?.instance === undefined
+    );
+  }
+
+  /** Whether the handler is waiting for our reader. */
+  get holdsHandler(): boolean {
+    return !this.ended && this.#receiver?.holdsSender === true;
+  }
+
+  /** While the connection is down the request would be lost, so it waits for `connected`. */
+  publish(now: number): void {
+    const { call, id } = this;
+    const { context, inbox, openLog } = call.requester;
+    const { transport } = context;
+    const remainingMs = call.deadline - now;
+    const bytes = call.request.seal(id, remainingMs);
+    if (bytes.length > transport.maxPayload)
+      return call.end(requestTooLarge(bytes.length, transport.maxPayload));
+    if (!transport.connected) return;
+    try {
+      this.#address = inbox.add(
+        call.requester.tokenOf(id) + (call.queue.wire === 'leading' ? LEADING_MARK : ''),
+        this,
+      );
+      this.log = openLog(call.subject, this.#address.subject, call.queue.wire);
+      this.log?.request(bytes);
+      transport.publish(this.#subject, bytes, this.#address.subject);
+      if (remainingMs > DEFAULT_TIMEOUT_MS + 1) this.#probe();
+    } catch (error) {
+      call.end(toBusError(error, 'CLOSED'));
+    }
+  }
+
+  receive(message: Message): void {
+    const { call } = this;
+    const { data } = message;
+    try {
+      if (data.length === 0 && isNoResponders(message))
+        return call.attemptFailed(this, call.unserved(), 'safe');
+      this.log?.answer(data);
+      if (call.request.upload && isUploadReceipt(call.queue.wire, data)) return this.#takeUploadReceipt(data);
+      if (this.ended) return;
+      this.#message = message;
+      this.#receiver ??= openReceiver(this, data, this.#interrupted);
+      this.#receiver.receive(data);
+      if (this.#whereabouts && !this.ended) this.#stopProbing();
+    } catch (error) {
+      this.fail(toBusError(error, 'MALFORMED'));
+    } finally {
+      this.#message = undefined;
+    }
+  }
+
+  /** Takes the next packet or record of the answer, in order. The first decides what kind it is. */
+  accept(record: FrameRecord): void {
+    switch (record.kind) {
+      case 'headers':
+        return this.#takeHeaders(record.headers);
+      case 'response':
+        return this.sink ? undefined : this.#takeResponse(record);
+      case 'refusal':
+      case 'failure':
+        return this.#takeFailure(
+          new BusError(record.code, record.message, { status: record.status }),
+          record.kind === 'failure',
+        );
+      case 'close':
+        this.#stream();
+        return this.#endAnswer(record.error === '' ? undefined : new BusError('REMOTE', record.error));
+      case 'inbox':
+        return void this.#stream();
+      case 'element':
+        return this.#stream().element(record.name ?? '', asBuffer(record.data), 0, record.data.length);
+      default:
+        return this.#stream().section(record);
+    }
+  }
+
+  noteProgress(): void {
+    this.call.noteProgress();
+  }
+
+  notify(subject: string, message: Uint8Array): void {
+    this.log?.control(message);
+    this.call.requester.context.transport.notify(subject, message);
+  }
+
+  /** Something has gone wrong on our side, or on the way. */
+  fail(error: BusError): void {
+    this.cancel();
+    this.call.attemptFailed(this, error, isLoss(error) ? 'idempotent' : undefined);
+  }
+
+  /** Tells the handler to stop, if there is a way to. */
+  cancel(): void {
+    const { call, id } = this;
+    if (this.#receiver && !this.ended) return this.#receiver.cancel();
+    if (!call.requester.context.extended || !this.#address || performance.now() >= call.deadline) return;
+    const subject = controlSubject(call.queue.name, this.#upload?.instance ?? this.#whereabouts?.instance);
+    this.notify(subject, encodeControl({ kind: 'cancel', consumed: 0, id }));
+  }
+
+  /** Lets go of all it holds. It says nothing more to its call. */
+  release(): void {
+    this.ended = true;
+    if (this.#address) this.call.requester.inbox.delete(this.#address);
+    this.#address = undefined;
+    this.#upload?.shut();
+    this.#stopProbing();
+  }
+
+  tick(linkClear: boolean): void {
+    this.#upload?.tick(linkClear);
+    if (!this.#address) return;
+    if (this.#receiver && !this.ended) return this.#receiver.tick?.(linkClear);
+    if (this.#whereabouts?.disowned && this.ended) return this.uploaded();
+    const loss = this.#whereabouts?.tick(linkClear, this.call.wary);
+    if (loss) this.fail(loss);
+    else if (++this.#ticks % TICKS_PER_HEARTBEAT === 0 || this.#whereabouts?.disowned) this.#probe();
+  }
+
+  connected(): void {
+    if (!this.#address) return this.publish(performance.now());
+    this.#upload?.connected();
+    if (!this.ended) this.#receiver?.connected?.();
+  }
+
+  mayHaveMissed(): void {
+    this.#interrupted = this.#address !== undefined;
+    if (!this.ended) this.#receiver?.disconnected?.();
+  }
+
+  /** Whether a publish to this subject is one that it cannot do without. */
+  needs(subject: string): boolean {
+    return (
+      subject === (this.#receiver ? this.#receiver.subject : this.#subject) ||
+      subject === this.#upload?.subject
+    );
+  }
+
+  /** The handler has all of the upload that it wants. */
+  uploaded(): void {
+    if (this.ended) this.call.end(undefined);
+  }
+
+  get #subject(): string {
+    const { request, queue, partition, subject } = this.call;
+    return request.upload ? uploadSubject(queue.name, partition) : subject;
+  }
+
+  #takeUploadReceipt(message: Uint8Array): void {
+    const word = decodeUploadReceipt(message);
+    if (word.receipt.kind === 'cancel') return this.uploaded();
+    if (this.#upload) return this.#upload.flow.control?.(word.receipt);
+    this.call.commit(this);
+    this.#upload = new UploadFlow(this, word);
+  }
+
+  #probe(): void {
+    const { requester, queue } = this.call;
+    if (requester.context.extended)
+      requester.prober.ask((this.#whereabouts ??= new Whereabouts(this.id, queue.name)));
+  }
+
+  #stopProbing(): void {
+    if (this.#whereabouts) this.call.requester.prober.forget(this.#whereabouts);
+    this.#whereabouts = undefined;
+  }
+
+  #takeHeaders(headers: [string, string][]): void {
+    try {
+      this.#headers = new Headers(headers);
+    } catch (error) {
+      throw malformed(`the answer has bad headers: ${messageOf(error)}`, error);
+    }
+  }
+
+  #takeResponse(response: ResponsePacket): void {
+    const mark = response.statusCode === 503 ? retryMarkOf(this.#message) : undefined;
+    if (mark) return this.call.attemptFailed(this, response, mark);
+    this.call.deliver(this, response, this.#headers);
+    this.#endAnswer(undefined);
+  }
+
+  #takeFailure(error: BusError, closesStream: boolean): void {
+    if (isLoss(error) && this.call.mayRetry('idempotent')) {
+      this.#confirmEnd();
+      return this.call.attemptFailed(this, error, 'idempotent');
+    }
+    if (closesStream) this.#stream();
+    this.#endAnswer(error);
+  }
+
+  #stream(): SectionAssembler {
+    if (this.sink) return this.sink;
+    this.sink = new SectionAssembler({
+      maxBufferedBytes: this.call.requester.context.limits.maxBufferedBytes,
+      flowControlled: this.#receiver?.flowControlled ?? false,
+      onRelease: () => this.ended || this.#receiver?.release(),
+      onAbandon: () =>
+        this.call.fail(new BusError('CANCELLED', 'the stream was cancelled when its sections were left')),
+    });
+    this.call.deliver(this, this.sink, this.#headers);
+    return this.sink;
+  }
+
+  #confirmEnd(): void {
+    if (this.#receiver?.repairs) this.call.requester.confirm(this.#receiver.subject as string, this.id);
+  }
+
+  /** A handler may answer first and read its upload later, so then the call goes on until it has, or never will. */
+  #endAnswer(error: BusError | undefined): void {
+    this.#confirmEnd();
+    const instance = this.#receiver?.instance;
+    const uploading = this.call.request.upload?.hasSource && !this.#upload?.flow.isShut;
+    if (error || !uploading || instance === undefined) {
+      if (error && this.#upload) this.cancel();
+      return this.call.end(error);
+    }
+    this.ended = true;
+    this.sink?.end();
+    this.#stopProbing();
+    this.#whereabouts = new Whereabouts(this.id, this.call.queue.name);
+    this.#whereabouts.claim(instance);
+  }
+}
+
+/** Failures that say nothing of the request, only of the way or the process. */
+function isLoss({ code }: BusError): boolean {
+  return code === 'PEER_LOST' || code === 'DATA_LOSS' || code === 'CLOSED';
+}

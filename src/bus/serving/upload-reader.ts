@@ -1,0 +1,168 @@
+import { ignore } from '../../async/promises.js';
+import { asBuffer } from '../../codec/bytes.js';
+import { wrapUploadReceipt } from '../../codec/control.js';
+import type { FrameRecord } from '../../codec/frame.js';
+import { BusError, malformed, toBusError } from '../../errors.js';
+import type { ElementSink, ReceiverPort } from '../../flow/receiver.js';
+import { RepairingReceiver } from '../../flow/repairing-receiver.js';
+import { SectionAssembler } from '../../sections/section-assembler.js';
+import { uniqueToken } from '../../transport/subjects.js';
+import type { Exchange } from './exchange.js';
+import { callerSilent } from './open-sender.js';
+
+/** Records are pieces of the bytes, so none need be longer. */
+const LARGEST_PIECE_BYTES = 1024 * 1024;
+
+/** Stalls the flow of a handler that has stopped reading, yet keeps it alive, lest the caller take it for dead. */
+const NO_READER: ElementSink = { element: ignore, inMap: false, heldBytes: Infinity };
+
+/**
+ * Receives what follows a request: a body that did not fit, then the upload. The caller sends
+ * nothing until the first read, so a request that is refused leaves its source untouched.
+ */
+export class UploadReader implements ReceiverPort {
+  /** Names the flow in its frames. */
+  readonly name = uniqueToken();
+  /** Whether all of it has arrived, or never will. */
+  ended = false;
+  readonly #exchange: Exchange;
+  readonly #assembler: SectionAssembler;
+  readonly #receiver: RepairingReceiver;
+  readonly #windowBytes: number;
+  readonly #chunks = this.#read();
+  #opened = false;
+  #claimed = false;
+  #left = false;
+
+  constructor(exchange: Exchange, offeredWindow: number) {
+    const { context, queue, instance } = exchange.dispatcher;
+    const { windowBytes, maxBufferedBytes } = context.limits;
+    this.#exchange = exchange;
+    this.#windowBytes = Math.min(offeredWindow, windowBytes);
+    this.#receiver = new RepairingReceiver(this, {
+      wire: queue.wire,
+      instance,
+      subject: exchange.reply,
+      id: this.name,
+      windowBytes: this.#windowBytes,
+      largestBytes: LARGEST_PIECE_BYTES,
+      silent: () => callerSilent(exchange),
+    });
+    this.#assembler = new SectionAssembler({
+      maxBufferedBytes,
+      flowControlled: true,
+      onRelease: () => this.ended || this.#receiver.release(),
+      onAbandon: () => this.#leave(),
+    });
+  }
+
+  /** Whether the handler has begun to read, and more is to come. */
+  get reading(): boolean {
+    return this.#claimed && !this.#left && !this.ended;
+  }
+
+  get sink(): ElementSink {
+    return this.#left ? NO_READER : this.#assembler;
+  }
+
+  /** What the handler gets. */
+  get upload(): AsyncIterable<Uint8Array> {
+    return {
+      [Symbol.asyncIterator]: () => {
+        if (this.#claimed) throw new BusError('ALREADY_CONSUMED', 'an upload can be read only once');
+        this.#claimed = true;
+        this.#open();
+        return this.#chunks;
+      },
+    };
+  }
+
+  /** Rejects with a `BusError`. */
+  async readBody(size: number): Promise<Uint8Array> {
+    const body = new Uint8Array(size);
+    this.#open();
+    for (let filled = 0; filled < size;) {
+      const { done, value } = await this.#chunks.next();
+      if (done || filled + value.length > size)
+        throw malformed(`the body is not of the ${size} bytes that were announced`);
+      body.set(value, filled);
+      filled += value.length;
+    }
+    return body;
+  }
+
+  receive(frame: Uint8Array): void {
+    try {
+      if (!this.#opened) return;
+      // After the end, the caller can only be waiting to hear of its last frame.
+      if (this.ended) this.#receiver.sendCredit();
+      else this.#receiver.receive(frame);
+    } catch (error) {
+      this.fail(toBusError(error, 'MALFORMED'));
+    }
+  }
+
+  tick(linkClear: boolean): void {
+    if (this.#opened && !this.ended) this.#receiver.tick(linkClear);
+  }
+
+  connected(): void {
+    if (this.#opened && !this.ended) this.#receiver.connected();
+  }
+
+  /** A later read throws `error`, unless all had arrived. */
+  stop(error: BusError): void {
+    this.#opened = false;
+    if (this.ended) return;
+    this.ended = true;
+    this.#assembler.end(error);
+  }
+
+  /** The exchange is over, so the caller can let go of what it has not sent. */
+  decline(): void {
+    if (!this.ended && this.#exchange.responder.flow) this.#receiver.cancel();
+    this.stop(new BusError('CLOSED', 'the exchange had ended before its upload was read'));
+  }
+
+  accept(record: FrameRecord): void {
+    if (record.kind === 'element')
+      return this.#assembler.element('', asBuffer(record.data), 0, record.data.length);
+    if (record.kind === 'array') return this.#assembler.section(record);
+    if (record.kind !== 'close') throw malformed(`a record of kind ${record.kind} came within an upload`);
+    this.ended = true;
+    this.#assembler.end();
+    this.#receiver.sendCredit();
+    this.#exchange.review();
+  }
+
+  notify(_subject: string, receipt: Uint8Array): void {
+    const exchange = this.#exchange;
+    exchange.responder.publish(wrapUploadReceipt(exchange.dispatcher.instance, this.#windowBytes, receipt));
+  }
+
+  noteProgress(): void {}
+
+  fail(error: BusError): void {
+    this.#exchange.responder.interrupt(error);
+  }
+
+  #open(): void {
+    if (this.#opened || this.ended) return;
+    this.#opened = true;
+    this.#receiver.sendCredit();
+  }
+
+  #leave(): void {
+    this.#left = true;
+    this.#exchange.review();
+  }
+
+  async *#read(): AsyncGenerator<Uint8Array, undefined> {
+    try {
+      for await (const { elements } of this.#assembler.sections)
+        for await (const { data } of elements) yield data;
+    } finally {
+      this.#leave();
+    }
+  }
+}
