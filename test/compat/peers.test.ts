@@ -1,4 +1,5 @@
 // The release and the current build, each on a connection of its own.
+import { buffer } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import * as current from '../../dist/index.js';
 import { RELEASE } from '../../dev/compat/release.js';
@@ -39,6 +40,17 @@ async function openBus(build, options?) {
   });
   onTestFinished(() => bus.close({ graceMs: 0 }));
   return Object.assign(bus, { errors });
+}
+
+/** Serves queue `q`, and gives the resources that the handler is run for. */
+async function serveRecording(build, options) {
+  const handled = [];
+  const host = await openBus(build, options);
+  await host.serve({
+    queue: 'q',
+    handler: (_ctx, sender, { resource }) => sender.sendJson(handled.push(resource)),
+  });
+  return handled;
 }
 
 describe.each(ROLES)('%s calls %s', (callerBuild, hostBuild) => {
@@ -222,22 +234,53 @@ describe.each(WIRES)('on the %s wire', (wire) => {
   });
 
   describe.each([true, false])('the release, with extended: %s', (extended) => {
-    test.each([['a large body', () => ({ body: large })]])(
-      'refuses %s, and never runs its handler',
-      async (_name, fields) => {
-        const handled = [];
-        const host = await openBus('release', { wire, extended });
-        await host.serve({
-          queue: 'q',
-          handler: (_ctx, sender, { resource }) => sender.sendJson(handled.push(resource)),
-        });
-        const caller = await openBus('current', { wire });
-        await expect(caller.sendRequest2({ queueId: 'q', ...fields() })).rejects.toMatchObject({
-          code: 'TOO_LARGE',
-        });
-        await caller.sendRequest2({ queueId: 'q', resource: 'ordinary' });
-        expect(handled).toEqual(['ordinary']);
-      },
-    );
+    test.each([
+      ['a large body', { body: large }, 'TOO_LARGE', /max_payload/],
+      ['an upload', { upload: [large] }, 'NO_RESPONDERS', /upload/],
+      ['an empty upload', { upload: [] }, 'NO_RESPONDERS', /upload/],
+    ])('cannot take %s, and never runs its handler', async (_name, fields, code, cause) => {
+      const handled = await serveRecording('release', { wire, extended });
+      const caller = await openBus('current', { wire });
+      const error = { code, message: expect.stringMatching(cause) };
+      await expect(caller.sendRequest2({ queueId: 'q', ...fields })).rejects.toMatchObject(error);
+      await caller.sendRequest2({ queueId: 'q', resource: 'ordinary' });
+      expect(handled).toEqual(['ordinary']);
+    });
+  });
+
+  test('in a queue group of both builds, uploads and large bodies all go to the current one', async () => {
+    const handled = await serveRecording('release', { wire });
+    const host = await openBus('current', { wire });
+    await host.serve({
+      queue: 'q',
+      handler: async (_ctx, sender, { upload, body }) =>
+        sender.sendJson(large.equals(upload ? await buffer(upload) : body)),
+    });
+    const caller = await openBus('current', { wire });
+    for (const fields of range(10).flatMap(() => [{ body: large }, { upload: [large] }]))
+      expect((await caller.sendRequest2({ queueId: 'q', ...fields })).response.json()).toBe(true);
+    expect(handled).toEqual([]);
+  });
+
+  test('headers on an answer do not trouble a released caller, and a released handler sends none', async () => {
+    const headers = { etag: '1' };
+    const queues = { release: 1, current: 1 };
+    const [release, current] = [
+      await openBus('release', { wire, queues }),
+      await openBus('current', { wire, queues }),
+    ];
+    await release.serve({ queue: 'release', handler: (_ctx, sender) => sender.sendJson(1) });
+    await current.serve({
+      queue: 'current',
+      handler: (_ctx, sender, { resource }) =>
+        resource === 'stream'
+          ? sender.stream((out) => out.objectSection('a', [], 1), { headers })
+          : sender.sendResponse({ statusCode: 200, data: 'text', headers }),
+    });
+    expect((await release.sendRequest2({ queueId: 'current' })).response.text()).toBe('text');
+    expect(await outcome(release.sendRequest2({ queueId: 'current', resource: 'stream' }))).toEqual({
+      values: [1],
+    });
+    expect([...(await current.sendRequest2({ queueId: 'release' })).headers]).toEqual([]);
   });
 });
