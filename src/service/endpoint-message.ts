@@ -49,7 +49,7 @@ export class EndpointMessage {
   /** Answers for a handler that has failed, unless it had answered before. Never throws. */
   fail(code: number, description: string): void {
     this.#countError(description);
-    if (this.#answered || !this.#transport.connected) return;
+    if (this.#answered || this.#transport.closedError) return;
     try {
       this.#respondError(code, description);
     } catch (error) {
@@ -67,7 +67,10 @@ export class EndpointMessage {
     const payload = checkPayload(data, 'a reply');
     if (this.#cutOff || !isSafeReplySubject(this.#reply)) return false;
     // The client holds on to what it is given, so the handler's own bytes are copied.
-    this.#transport.publish(this.#reply, Buffer.from(payload), undefined, headers);
+    const bytes = Buffer.from(payload);
+    // Only the first answer waits out a lost connection: further ones would have no bound.
+    if (this.#answered) this.#transport.publish(this.#reply, bytes, undefined, headers);
+    else this.#transport.publishOnceConnected(this.#reply, bytes, headers);
     return (this.#answered = true);
   }
 

@@ -3,7 +3,12 @@ import { SignalWatch } from '../async/signal-watch.js';
 import { BusError, tooLarge, type ErrorReporter } from '../errors.js';
 import { closedError, deniedSubject, isOverSubscriptionLimit } from './client-errors.js';
 import { isDown, mendClient, stopStatuses } from './client-internals.js';
-import { DEFAULT_MAX_PAYLOAD, type Connection, type ConnectionState } from './connection.js';
+import {
+  DEFAULT_MAX_PAYLOAD,
+  type Connection,
+  type ConnectionState,
+  type MessageHeaders,
+} from './connection.js';
 import { headersSize, toHeaders, type HeaderValues } from './headers.js';
 import { PublishBatch } from './publish-batch.js';
 import { uniqueToken } from './subjects.js';
@@ -100,12 +105,16 @@ export class Transport {
 
   /** Throws `TOO_LARGE` or `CLOSED`. The caller has checked `subject`, and never touches `data` again. */
   publish(subject: string, data: Uint8Array, reply?: string, values?: HeaderValues): void {
-    if (this.#closedError) throw this.#closedError;
-    const headers = values && this.carriesHeaders ? toHeaders(values) : undefined;
-    const size = data.length + headersSize(headers);
-    if (size > this.maxPayload)
-      throw tooLarge('a message', size, this.maxPayload, "the server's max_payload");
-    this.#batch.add({ subject, data, reply, headers });
+    this.#batch.add({ subject, data, reply, headers: this.#checkMessage(data, values) });
+  }
+
+  /** Like `publish`, but while the connection is down the message waits for it. */
+  publishOnceConnected(subject: string, data: Uint8Array, values?: HeaderValues): void {
+    if (this.connected) return this.publish(subject, data, undefined, values);
+    this.#checkMessage(data, values);
+    this.#nextState()
+      .then(() => this.#closedError ?? this.publishOnceConnected(subject, data, values))
+      .catch((error: unknown) => this.onError(error, { subject }));
   }
 
   /** For small notices whose loss the protocol survives: sends one if it can, and never throws. */
@@ -141,6 +150,16 @@ export class Transport {
   /** Lets go of the connection without closing it. */
   release(): void {
     this.#close(new BusError('CLOSED', 'the bus is closed'));
+  }
+
+  /** Returns the headers as they will be sent. */
+  #checkMessage(data: Uint8Array, values: HeaderValues | undefined): MessageHeaders | undefined {
+    if (this.#closedError) throw this.#closedError;
+    const headers = values && this.carriesHeaders ? toHeaders(values) : undefined;
+    const size = data.length + headersSize(headers);
+    const { maxPayload } = this;
+    if (size > maxPayload) throw tooLarge('a message', size, maxPayload, "the server's max_payload");
+    return headers;
   }
 
   #nextState(): Promise<void> {

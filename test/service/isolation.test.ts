@@ -1,9 +1,10 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { expect, test } from 'vitest';
 import { jsonEndpoint } from '../../src/index.js';
+import { FAST_RECONNECT, openProxy } from '../support/faults.js';
 import { openBus, sharedServer } from '../support/harness.js';
 import { openService } from '../support/services.js';
-import { event, range } from '../support/streams.js';
+import { event, range, reaches } from '../support/streams.js';
 
 const server = sharedServer();
 
@@ -34,6 +35,18 @@ test("a handler, a statsHandler and onError see neither another request's contex
   expect(await bus.requestJson('$SRV.STATS.who')).toMatchObject({ endpoints: [{ data: 'nobody' }] });
   await expect(bus.requestJson('who', { name: 'mallory' })).rejects.toMatchObject({ status: 500 });
   expect(await reported).toBe('nobody');
+});
+
+test('the socket of a bus holds nothing of the context that made it', async () => {
+  const user = new AsyncLocalStorage();
+  const proxy = await openProxy(server);
+  const logins = [];
+  const connectionOptions = { ...FAST_RECONNECT, authenticator: () => void logins.push(user.getStore()) };
+  const bus = await user.run('maker', () => openBus({ servers: proxy.url, connectionOptions }));
+  proxy.cut();
+  await reaches(bus, 'disconnected');
+  await reaches(bus, 'connected');
+  expect(logins).toEqual([undefined, undefined]);
 });
 
 test.each(['before', 'after'])(

@@ -152,6 +152,20 @@ describe.each([
     expect(await states).toEqual(['connected', 'disconnected', 'connected', 'closed']);
   });
 
+  test("an endpoint's answer given while disconnected is sent on reconnecting", async () => {
+    const server = await ownServer();
+    const proxy = await openProxy(server);
+    const host = await openBus({ connection: await open(proxy, FAST_RECONNECT) });
+    const asked = event();
+    await (await host.addService({ name: 'calc', version: '1.0.0' })).addEndpoint('late', asked.resolve);
+    const reply = (await openClient(server)).request('late', '', { timeout: 20_000 });
+    const message = await asked;
+    proxy.cut();
+    await reaches(host, 'disconnected');
+    message.respond('kept');
+    expect((await reply).string()).toBe('kept');
+  });
+
   test('a response given while disconnected is sent on reconnecting', async () => {
     const server = await ownServer();
     const proxy = await openProxy(server);
