@@ -1,4 +1,5 @@
 import { readFileSync } from 'node:fs';
+import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { openBus, openClient, openClientV3, ownServer } from '../support/harness.js';
 import { aborted, event, outcome, range, streaming } from '../support/streams.js';
@@ -30,15 +31,22 @@ describe.each([
       return openBus({ connection, queues: { orders: 2 }, limits: { windowBytes: 4096 } });
     };
     const [shop, orders] = [await busOf('shop'), await busOf('orders')];
-    const waiting = event();
-    const handler = (ctx, sender, { resource }) => {
+    const [waiting, released] = [event(), event()];
+    const handler = async (ctx, sender, { resource, body, upload }) => {
+      if (resource === 'size') return sender.sendJson((upload ? await buffer(upload) : body).length);
+      if (resource === 'held') return sender.sendJson(await released);
       if (resource === 'one') return sender.sendJson('one');
       if (resource === 'wait') return waiting.resolve(ctx.signal);
       return streaming(() => range(Number(resource)))(ctx, sender);
     };
     const call = (resource, options?) =>
       shop.sendRequest2({ queueId: 'orders', wsid: 1, resource }, options ?? 20_000);
-    return { shop, orders, busOf, call, waiting, serve: () => orders.serve({ queue: 'orders', handler }) };
+    const sizeOf = async (request, wsid = 1) =>
+      (
+        await shop.sendRequest2({ queueId: 'orders', wsid, resource: 'size', ...request }, 20_000)
+      ).response.json();
+    const serve = (options?) => orders.serve({ queue: 'orders', handler, ...options });
+    return { shop, orders, busOf, call, sizeOf, waiting, released, serve };
   }
 
   test.each(['least-privilege', 'allow-responses', 'accounts'])('everything works with %s', async (name) => {
@@ -55,6 +63,45 @@ describe.each([
       'NO_CONSUMER',
     ]);
     expect([...shop.errors, ...orders.errors]).toEqual([]);
+  });
+
+  test.each(['least-privilege', 'allow-responses', 'accounts'])(
+    'uploads and large bodies work with %s',
+    async (name) => {
+      const { shop, orders, sizeOf, serve } = await secured(documented(name));
+      await serve();
+      expect(await sizeOf({ upload: [Buffer.alloc(20_000)] })).toBe(20_000);
+      expect(await sizeOf({ body: Buffer.alloc(1_000_000) })).toBe(1_000_000);
+      expect([...shop.errors, ...orders.errors]).toEqual([]);
+    },
+  );
+
+  test('a confined caller reaches no other partition, with an upload or without', async () => {
+    const { sizeOf, serve } = await secured(
+      documented('least-privilege', [
+        'publish: ["orders0", "orders1", "_IBUS.orders.*"]',
+        documented('confined'),
+      ]),
+    );
+    await serve();
+    const upload = [Buffer.alloc(3)];
+    expect(await sizeOf({ upload }, 0)).toBe(3);
+    await expect(sizeOf({ upload }, 1)).rejects.toMatchObject(denied('_IBUS.orders.p1'));
+    await expect(sizeOf({}, 1)).rejects.toMatchObject(denied('orders1'));
+  });
+
+  test('a balanced service needs only what the page adds', async () => {
+    const config = documented(
+      'least-privilege',
+      ['publish: ["_SHOP.>"', `publish: [${documented('balance').trim()}, "_SHOP.>"`],
+      ['subscribe: ["orders0"', 'subscribe: ["_ORDERS.>", "orders0"'],
+    );
+    const { orders, call, serve } = await secured(`${config}\njetstream { store_dir: store }`);
+    const service = await serve({ balance: true });
+    await expect.poll(() => service.partitions, { timeout: 20_000 }).toEqual([0, 1]);
+    expect(await outcome(call('2000'))).toEqual({ values: range(2000) });
+    await service.stop();
+    expect(orders.errors).toEqual([]);
   });
 
   test('the operator of least-privilege sees the service', async () => {
@@ -90,8 +137,34 @@ describe.each([
     await expect(call('one')).rejects.toMatchObject({ code: 'NO_RESPONDERS' });
   });
 
+  const defaultExport = ['"orders1", response_type: stream, response_threshold: "1h"', '"orders1"'];
+
+  test('where only one reply or no control message gets through, a slow response still arrives', async () => {
+    const configs = [
+      documented('allow-responses', ['{ max: -1, expires: "1h" }', 'true']),
+      documented('accounts', defaultExport),
+      documented('accounts', defaultExport, [
+        '{ service: { account: ORDERS, subject: "_IBUS.orders.*" } }',
+        '',
+      ]),
+      documented('least-privilege', [', "_IBUS.orders.*"]', ']']),
+    ];
+    await Promise.all(
+      configs.map(async (config) => {
+        const { call, released, serve, orders } = await secured(config);
+        await serve({ concurrency: 2 });
+        const slow = call('held', Infinity);
+        slow.catch(() => {});
+        // This one outlasts the silence after which a peer counts as lost.
+        await expect(call('wait', 7000)).rejects.toMatchObject({ code: 'TIMEOUT' });
+        released.resolve('late');
+        expect((await slow).response.json()).toBe('late');
+        expect(orders.errors).toEqual([]);
+      }),
+    );
+  });
+
   test('where only one reply or no control message gets through, a long stream errors and says why', async () => {
-    const defaultExport = ['"orders1", response_type: stream, response_threshold: "1h"', '"orders1"'];
     const cases = [
       [
         documented('allow-responses', ['{ max: -1, expires: "1h" }', 'true']),

@@ -1,7 +1,8 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
+import { once } from 'node:events';
 import { expect, test } from 'vitest';
 import { jsonEndpoint } from '../../src/index.js';
-import { FAST_RECONNECT, openProxy } from '../support/faults.js';
+import { FAST_RECONNECT, openProxy, startProgram } from '../support/faults.js';
 import { openBus, sharedServer } from '../support/harness.js';
 import { openService } from '../support/services.js';
 import { event, range, reaches } from '../support/streams.js';
@@ -66,6 +67,12 @@ test.each(['before', 'after'])(
     expect(log.slice(0, 10)).toContain('turn');
   },
 );
+
+test('a flood of requests to a slow endpoint is turned away before it fills the heap', async () => {
+  const program = startProgram('flooded-endpoint', [], { execArgv: ['--max-old-space-size=40'] });
+  const outcome = await Promise.race([program.message(), once(program, 'exit')]);
+  expect(outcome).toEqual({ codes: ['', '503'] });
+});
 
 test('a spread message keeps all that its type lists, and pins no buffer of the socket', async () => {
   const { service, nc } = await openService(server);

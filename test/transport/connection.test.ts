@@ -72,7 +72,7 @@ test('a max_payload that the server lowers later is honoured', async () => {
   const connection = createMemoryConnection();
   const { call } = await openPair([connection, connection], partition);
   connection.info.max_payload = 500;
-  await expect(call({ body: 'x'.repeat(500) })).rejects.toMatchObject({ code: 'TOO_LARGE' });
+  await expect(call({ extra: { padding: 'x'.repeat(500) } })).rejects.toMatchObject({ code: 'TOO_LARGE' });
 });
 
 test('a message that the client refuses is reported, and takes no other with it', async () => {
