@@ -19,11 +19,11 @@ export function bodyTooLarge(limit: number): StatusError {
 }
 
 /** On HTTP/2, a body that the client has reset ends like a whole one. */
-function bodyBrokeOff(): StatusError {
+export function bodyBrokeOff(): StatusError {
   return new StatusError(400, 'the body broke off');
 }
 
-function wasRead(request: IncomingMessage): boolean {
+export function wasRead(request: IncomingMessage): boolean {
   return request.readableDidRead || request.readableEncoding !== null;
 }
 
@@ -68,7 +68,7 @@ export function collect(
 }
 
 /** A parsed body is not written out again: that would round its large integers without a word. */
-function bodyFromParser(request: IncomingMessage & { body?: unknown }): Uint8Array {
+export function bodyFromParser(request: IncomingMessage & { body?: unknown }): Uint8Array {
   if (request.body instanceof Uint8Array && !request.headers['content-encoding']) return request.body;
   throw new StatusError(500, 'other middleware has read the body: mount body parsers after this listener');
 }

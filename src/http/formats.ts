@@ -1,6 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { asBuffer } from '../codec/bytes.js';
 import { isJson, onOneLine } from '../codec/json-text.js';
+import { EVENT_STREAM } from '../contract/http-wire.js';
 import type { Element, Section } from '../sections/section.js';
 import { failureMembers, type Failure } from './failure.js';
 import { JSON_TYPE } from './reply.js';
@@ -19,7 +20,7 @@ export interface Format {
   end(failure?: Failure): string;
 }
 
-const SSE_COMMENT = ':\n\n';
+export const SSE_COMMENT = ':\n\n';
 const BRACKETS = { array: ['[', ']'], map: ['{', '}'], object: ['', ''] } as const;
 
 /** The single JSON object that the Go router writes. */
@@ -79,22 +80,25 @@ class Records implements Format {
 const line: Framing = (_event, record) => `${record}\n`;
 const serverSentEvent: Framing = (event, record) => `event: ${event}\ndata: ${record}\n\n`;
 
-const FRAMINGS = new Map([
-  ['application/x-ndjson', line],
-  ['application/ndjson', line],
-  ['text/event-stream', serverSentEvent],
-]);
+export const NDJSON_TYPE = 'application/x-ndjson';
+export const RECORD_TYPES = [NDJSON_TYPE, 'application/ndjson', EVENT_STREAM];
 
-/** The format that `Accept` names with the highest weight, and else the router's JSON. */
-export function negotiateFormat(accept = ''): Format {
-  let best = { type: JSON_TYPE, weight: 0 };
+/** The one of `types` that `Accept` names with the highest weight. */
+export function preferredType(accept = '', types: readonly string[]): string | undefined {
+  let best: { type?: string; weight: number } = { weight: 0 };
   for (const range of accept.toLowerCase().split(',')) {
     const [type = '', ...parameters] = range.split(';').map((part) => part.trim());
     const weight = Number(parameters.find((each) => each.startsWith('q='))?.slice(2) ?? 1);
-    if (weight > best.weight && (type === JSON_TYPE || FRAMINGS.has(type))) best = { type, weight };
+    if (weight > best.weight && types.includes(type)) best = { type, weight };
   }
-  const frame = FRAMINGS.get(best.type);
-  return frame ? new Records(best.type, frame) : new RouterJson();
+  return best.type;
+}
+
+/** The format that `Accept` prefers, and else the router's JSON. */
+export function negotiateFormat(accept: string | undefined): Format {
+  const type = preferredType(accept, [JSON_TYPE, ...RECORD_TYPES]) ?? JSON_TYPE;
+  if (type === JSON_TYPE) return new RouterJson();
+  return new Records(type, type === EVENT_STREAM ? serverSentEvent : line);
 }
 
 function quote(value: unknown): string {
@@ -105,5 +109,9 @@ function quote(value: unknown): string {
 function jsonOf(element: Printable): string {
   const text = element.text();
   if (isJson(text) && (!text.includes('\ufffd') || isUtf8(element.data))) return text;
-  return `{"$base64":"${asBuffer(element.data).toString('base64')}"}`;
+  return wrapBytes(element.data);
+}
+
+export function wrapBytes(bytes: Uint8Array): string {
+  return `{"$base64":"${asBuffer(bytes).toString('base64')}"}`;
 }

@@ -8,7 +8,7 @@ import { StatusError } from '../errors.js';
 import { graceDeadline } from '../service/lifecycle.js';
 import type { StopOptions } from '../service/service.js';
 import { HalfClose } from './half-close.js';
-import { awaitsContinue, cutOff, isHttp2 } from './versions.js';
+import { askForBody, cutOff, isHttp2 } from './versions.js';
 
 /** One HTTP request and its answer. */
 export interface Visit {
@@ -26,6 +26,18 @@ export interface Site {
   serve(visit: Visit): Promise<void>;
   /** Answers for what `serve` threw before the first byte. */
   refuse(response: ServerResponse, error: unknown): void;
+  /** Hears what `serve` threw after that, for which the answer is cut off. */
+  brokeOff?(response: ServerResponse, error: unknown): void;
+}
+
+/** Why a closing listener turns a request away, or cuts one short. */
+export class ShuttingDown extends StatusError {
+  readonly hasRun: boolean;
+
+  constructor(hasRun: boolean) {
+    super(503, 'the server is shutting down');
+    this.hasRun = hasRun;
+  }
 }
 
 /** An HTTP/1 connection, or a stream of HTTP/2. */
@@ -63,13 +75,15 @@ export class Listener {
     const { signal } = entry.abort;
     this.#visits.add(entry);
     const over = this.#watch(request, response, entry.abort);
-    if (awaitsContinue(response))
-      request.once('resume', () => response.headersSent || response.writeContinue());
+    if (request.headers.expect) request.once('resume', () => askForBody(response));
     try {
       await this.#serve({ request, response, signal });
     } catch (error) {
       if (!response.headersSent && !request.socket.destroyed) this.#refuse(response, error);
-      else if (!response.writableEnded) cutOff(response);
+      else if (!response.writableEnded) {
+        if (!signal.aborted) this.#site.brokeOff?.(response, error);
+        cutOff(response);
+      }
     }
     if (!request.complete) discardUpload(request);
     await over;
@@ -80,7 +94,7 @@ export class Listener {
     const deadline = graceDeadline(options);
     this.#closing = true;
     await waitUntil(deadline, this.#visits.emptied());
-    for (const { abort } of this.#visits.list()) abort.abort(shuttingDown());
+    for (const { abort } of this.#visits.list()) abort.abort(new ShuttingDown(true));
     await waitUntil(performance.now() + LAST_WORDS_MS, this.#visits.emptied());
     for (const { response } of this.#visits.list()) cutOff(response);
   }
@@ -88,7 +102,7 @@ export class Listener {
   async #serve(visit: Visit): Promise<void> {
     this.#site.prepare?.(visit);
     if (visit.response.writableEnded) return;
-    if (this.#closing) throw shuttingDown();
+    if (this.#closing) throw new ShuttingDown(false);
     await this.#site.serve(visit);
   }
 
@@ -128,10 +142,6 @@ export class Listener {
     socket.once('close', () => line.closeWatchers.forEach((watcher) => watcher()));
     return line;
   }
-}
-
-function shuttingDown(): StatusError {
-  return new StatusError(503, 'the server is shutting down');
 }
 
 function discardUpload(request: IncomingMessage): void {

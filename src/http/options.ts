@@ -1,5 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { checkFunction, checkKeys, invalid, show } from '../errors.js';
+import { checkContract, type Contract } from '../contract/contract.js';
+import { checkFunction, checkInteger, checkKeys, invalid, show } from '../errors.js';
 import { checkTimeout } from '../transport/call-options.js';
 import { createCors, type Cors } from './cors.js';
 import type { GatewayTarget } from './target.js';
@@ -8,10 +9,15 @@ import type { GatewayTarget } from './target.js';
 export interface GatewayOptions {
   /** The path that the routes stand under. Default `'/api'`; may be `''`. */
   prefix?: string;
+  /** Each method is served at `<prefix>/<queue>/<method>`. The bus must have their queues. */
+  contracts?: readonly Contract[];
+  /** Describes `contracts` at `<prefix>/openapi.json`. Default false. */
+  openapi?: boolean | { title: string; version: string };
   /**
-   * Decides on a request before its body is read. Anything but `true` answers 403, and a thrown
-   * `StatusError` answers with its status. `target` is absent for the list of queues. The hook may
-   * change `request.headers`, which the handler gets, and set headers on `response`.
+   * Decides on a request before its body is read, unless that is needed for a contract's `key`.
+   * Anything but `true` answers 403, and a thrown `StatusError` answers with its status. `target` is
+   * absent for the list of queues and for `openapi.json`. The hook may change `request.headers`,
+   * which the handler gets, and set headers on `response`.
    */
   authorize?: (
     request: IncomingMessage,
@@ -22,24 +28,46 @@ export interface GatewayOptions {
   cors?: { origins: readonly string[]; credentials?: boolean };
   /** The longest that a whole call may take. Default: no limit, or 10 minutes if the response is discarded. */
   timeout?: number;
-  /** The longest wait for the handler, not counting time that a slow client holds it up. Default 30 000. */
+  /** The longest wait for the handler, not counting time that a slow client holds it up. Default 30 000, and none for a contract's stream. */
   idleTimeout?: number;
-  /** How long a client may take none of its answer before it is cut off. Default 60 000. */
+  /** How long a client may take none of its answer, or send none of its upload, before it is cut off. Default 60 000. */
   stallTimeout?: number;
+  /** The largest body that a handler gets whole. Default: what fits into one NATS message. */
+  maxBodyBytes?: number;
+  /** The largest body that streams in as an upload. Default: what would fit into one NATS message. */
+  maxUploadBytes?: number;
 }
 
-export interface GatewaySettings extends Required<Omit<GatewayOptions, 'cors'>> {
+export interface GatewaySettings extends Required<
+  Omit<GatewayOptions, 'cors' | 'openapi' | 'maxBodyBytes' | 'maxUploadBytes'>
+> {
+  readonly openapi: { title: string; version: string } | undefined;
+  readonly maxBodyBytes: number | undefined;
+  readonly maxUploadBytes: number | undefined;
+  /** A contract's stream may rightly be quiet for long, and the bus notices a handler that has died. */
+  readonly contractIdleTimeout: number;
   readonly cors: Cors | undefined;
   /** No client can cancel a discarded call, so an endless one needs an end of its own. */
   readonly discardTimeout: number;
 }
 
-const KEYS = ['prefix', 'authorize', 'cors', 'timeout', 'idleTimeout', 'stallTimeout'];
+const KEYS = [
+  'prefix',
+  'contracts',
+  'openapi',
+  'authorize',
+  'cors',
+  'timeout',
+  'idleTimeout',
+  'stallTimeout',
+  'maxBodyBytes',
+  'maxUploadBytes',
+];
 export const DEFAULT_STALL_TIMEOUT_MS = 60_000;
 
 export function resolveGatewayOptions(options: GatewayOptions): GatewaySettings {
   checkKeys(options, 'the options of createGateway', KEYS);
-  const { prefix = '/api', authorize = () => true, cors } = options;
+  const { prefix = '/api', authorize = () => true, cors, contracts = [], openapi = false } = options;
   const { timeout = Infinity, idleTimeout = 30_000, stallTimeout = DEFAULT_STALL_TIMEOUT_MS } = options;
   if (typeof prefix !== 'string' || !/^(\/[^/?#\s]+)*\/?$/.test(prefix)) {
     throw invalid(`prefix must be a path such as "/api", or empty, not ${show(prefix)}`);
@@ -47,11 +75,45 @@ export function resolveGatewayOptions(options: GatewayOptions): GatewaySettings 
   checkFunction(authorize, 'authorize');
   return {
     prefix: prefix.replace(/\/$/, ''),
+    contracts: checkContracts(contracts),
+    openapi: resolveOpenapi(openapi, contracts),
     authorize,
     cors: cors === undefined ? undefined : createCors(cors),
     timeout: checkTimeout(timeout, 'timeout'),
     idleTimeout: checkTimeout(idleTimeout, 'idleTimeout'),
     stallTimeout: checkTimeout(stallTimeout, 'stallTimeout'),
     discardTimeout: options.timeout ?? 600_000,
+    contractIdleTimeout: options.idleTimeout ?? Infinity,
+    maxBodyBytes: checkSize(options.maxBodyBytes, 'maxBodyBytes'),
+    maxUploadBytes:
+      options.maxUploadBytes === Infinity
+        ? Infinity
+        : checkSize(options.maxUploadBytes, 'maxUploadBytes', Number.MAX_SAFE_INTEGER),
   };
+}
+
+function checkSize(bytes: unknown, what: string, max?: number): number | undefined {
+  return bytes === undefined ? undefined : checkInteger(bytes, what, 0, max);
+}
+
+function checkContracts(contracts: readonly Contract[]): Contract[] {
+  if (!Array.isArray(contracts as unknown))
+    throw invalid(`contracts must be an array, not ${show(contracts)}`);
+  contracts.forEach(checkContract);
+  const queues = contracts.map(({ queue }) => queue);
+  const shared = queues.find((queue, index) => queues.indexOf(queue) !== index);
+  if (shared !== undefined) throw invalid(`two contracts have the queue ${show(shared)}`);
+  return [...contracts];
+}
+
+function resolveOpenapi(
+  openapi: NonNullable<GatewayOptions['openapi']>,
+  contracts: readonly Contract[],
+): GatewaySettings['openapi'] {
+  if (openapi === false) return undefined;
+  if (contracts.length === 0) throw invalid('openapi describes contracts, and there are none');
+  if (openapi === true) return { title: contracts.map(({ queue }) => queue).join(', '), version: '0.0.0' };
+  if (typeof openapi?.title === 'string' && typeof openapi.version === 'string')
+    return { title: openapi.title, version: openapi.version };
+  throw invalid(`openapi must be true, false or { title, version }, not ${show(openapi)}`);
 }

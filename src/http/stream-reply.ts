@@ -27,7 +27,7 @@ export async function replyWithResult(
   format: Format,
   report: (error: unknown) => void,
 ): Promise<void> {
-  const writer = new TextWriter(visit, format);
+  const writer = new TextWriter(visit, format, () => []);
   try {
     const { response, sections } = await result;
     if (sections) await forEachElement(sections, (element) => writer.write(format.element(element)));

@@ -5,8 +5,9 @@ import { show, StatusError } from '../errors.js';
 export interface GatewayTarget {
   readonly method: Method;
   readonly queueId: string;
+  /** For a contract: the `wsid` parameter, or else what the method's `key` gives, or else 0. */
   readonly wsid: bigint;
-  /** Percent-decoded, and otherwise as the client wrote it. */
+  /** Percent-decoded, and otherwise as the client wrote it. For a contract: the method's name. */
   readonly resource: string;
   readonly query: Record<string, string[]>;
 }

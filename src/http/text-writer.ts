@@ -1,10 +1,11 @@
 import type { ServerResponse } from 'node:http';
+import { HEARTBEAT_MS } from '../contract/http-wire.js';
+import { addHeaders } from './answer-headers.js';
+import type { Header } from './headers.js';
 import type { Visit } from './listener.js';
 import { PacedBody } from './paced-body.js';
 
 const BATCH_LENGTH = 64 * 1024;
-/** Well within the 30 to 60 s of silence after which proxies give up. */
-const HEARTBEAT_MS = 15_000;
 
 /**
  * A streamed answer of text. It joins the rows that are at hand into one write, and sends that the
@@ -15,20 +16,23 @@ export class TextWriter {
   readonly #response: ServerResponse;
   readonly #body: PacedBody;
   readonly #contentType: string;
+  readonly #headers: () => Header[];
   readonly #heartbeat: NodeJS.Timeout | undefined;
   #batch = '';
   #scheduled = false;
 
-  constructor(visit: Visit, { contentType, heartbeat }: { contentType: string; heartbeat?: string }) {
+  /** @param headers Gives those of the handler that are known by then. It may throw. */
+  constructor(
+    visit: Visit,
+    { contentType, heartbeat }: { contentType: string; heartbeat?: string },
+    headers: () => Header[],
+  ) {
+    this.#headers = headers;
     this.#response = visit.response;
     this.#body = new PacedBody(visit);
     this.#contentType = contentType;
     if (heartbeat === undefined) return;
-    // One more write to a full socket would pass for progress, and keep a stalled client for good.
-    this.#heartbeat = setInterval(
-      () => visit.response.writableLength === 0 && void this.write(heartbeat),
-      HEARTBEAT_MS,
-    );
+    this.#heartbeat = setInterval(() => this.#beat(heartbeat), HEARTBEAT_MS);
   }
 
   /** Gives a promise while the client is behind. */
@@ -57,12 +61,26 @@ export class TextWriter {
     clearInterval(this.#heartbeat);
   }
 
+  #beat(text: string): void {
+    try {
+      // One more write to a full socket would pass for progress, and keep a stalled client for good.
+      if (this.#response.writableLength === 0) void this.write(text);
+    } catch {
+      // The handler's headers are bad, which the first item or the end will find too.
+    }
+  }
+
   #add(text: string): void {
+    if (!this.started) this.#start();
     this.#batch += text;
-    if (this.started) return;
+  }
+
+  #start(): void {
+    const response = this.#response;
+    addHeaders(response, this.#headers());
     this.started = true;
-    this.#response.appendHeader('Vary', 'Accept');
-    this.#response.writeHead(200, {
+    response.appendHeader('Vary', 'Accept');
+    response.writeHead(200, {
       'Content-Type': this.#contentType,
       // Proxies and compressing middleware would otherwise hold rows back.
       'Cache-Control': 'no-store, no-transform',

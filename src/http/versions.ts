@@ -20,12 +20,12 @@ export function cutOff(response: ServerResponse): void {
   response.destroy();
 }
 
-/** Whether the client holds its body back for a `100 Continue` that the server has left to us. */
-export function awaitsContinue(
+/** Sends the `100 Continue` that a client waits for, unless the server has done so by itself. */
+export function askForBody(
   response: ServerResponse & { _sent100?: boolean; stream?: ServerHttp2Stream },
-): boolean {
+): void {
   const { headers, httpVersion } = response.req;
-  if (response.headersSent || httpVersion === '1.0' || !/\b100-continue\b/i.test(headers.expect ?? ''))
-    return false;
-  return !response._sent100 && !response.stream?.sentInfoHeaders?.length;
+  if (!/\b100-continue\b/i.test(headers.expect ?? '') || httpVersion === '1.0' || response.headersSent)
+    return;
+  if (!response._sent100 && !response.stream?.sentInfoHeaders?.length) response.writeContinue();
 }

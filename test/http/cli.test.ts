@@ -54,11 +54,29 @@ test.each([
   [[], '--queue orders=100'],
   [['--queue', 'q=1', '--listen', '70000'], '--listen'],
   [['--queue', 'q=1', '--cors', 'app.example'], 'not an origin'],
+  [['--contract', 'absent.js'], 'cannot load "absent.js"'],
+  [['--contract', 'dist/errors.js'], 'exports no contract'],
+  [['--queue', 'q=1', '--max-upload', '10 parsecs'], '--max-upload must be a size'],
 ])('%j is refused before anything is dialled', async (flags, text) => {
   expect(await runIbus(['gateway', ...flags])).toMatchObject({
     code: 2,
     stderr: expect.stringContaining(text),
   });
+});
+
+test('it serves the contracts of a module beside its queues, within its limits', async () => {
+  const { url } = await startGateway(
+    '--contract',
+    'test/fixtures/gateway/feed.js',
+    '--openapi',
+    '--max-body',
+    '1KiB',
+  );
+  expect((await send(url, '/api')).json()).toEqual(['feed', 'q']);
+  expect((await send(url, '/api/openapi.json')).json().paths).toHaveProperty(['/feed/rows']);
+  expect((await send(url, '/api/feed/allow', { method: 'POST', body: ' '.repeat(1025) })).text).toContain(
+    '1024 bytes',
+  );
 });
 
 test('a port that is taken is named', async () => {

@@ -3,7 +3,9 @@ import { createServer, request } from 'node:http';
 import { connect, createServer as createHttp2Server } from 'node:http2';
 import { buffer } from 'node:stream/consumers';
 import { onTestFinished, vi } from 'vitest';
+import { createHttpClient } from '../../src/contract/index.js';
 import { createGateway } from '../../src/http/index.js';
+import { openContract } from '../contract/support.js';
 import { openPair } from './harness.js';
 
 /** Serves `listener` on loopback for the current test, and gives the server with its `url`. */
@@ -80,4 +82,21 @@ export function hastenHeartbeats() {
     .spyOn(globalThis, 'setInterval')
     .mockImplementation((run, ms) => real(run, ms === 15_000 ? 50 : ms));
   onTestFinished(() => spy.mockRestore());
+}
+
+/** A contract on queue `q`, a service for it and a gateway. `client` calls over HTTP, and `send` takes a path under `/api/q/`. */
+export async function openContractGateway(server, methods, handlers, options = {}, clientOptions = {}) {
+  const opened = await openContract(server, methods, handlers && { handlers });
+  const gateway = createGateway(opened.caller, { contracts: [opened.contract], ...options });
+  const http = await listen(gateway);
+  const { url } = http;
+  return {
+    ...opened,
+    gateway,
+    http,
+    url,
+    client: createHttpClient(opened.contract, { url: `${url}/api`, ...clientOptions }),
+    send: (path, request = {}) => send(url, `/api/q/${path}`, request),
+    post: (path, body?, headers = {}) => send(url, `/api/q/${path}`, { method: 'POST', body, headers }),
+  };
 }

@@ -1,0 +1,122 @@
+import type { Bus } from '../bus/bus.js';
+import type { BusContext } from '../bus/context.js';
+import { internalsOf } from '../bus/internals.js';
+import { queueNamed } from '../bus/options.js';
+import { wsidOf } from '../contract/calling/key.js';
+import { createRelay, type Relay } from '../contract/calling/relay.js';
+import type { Contract } from '../contract/contract.js';
+import { MARK } from '../contract/http-wire.js';
+import type { ContractMethod } from '../contract/method.js';
+import { unknownMethod } from '../contract/rpc-error.js';
+import { invalid, StatusError } from '../errors.js';
+import { admit, checkMethod } from './admission.js';
+import { readBody } from './body.js';
+import { largestBody } from './bus-call.js';
+import { ContractReply } from './contract-reply.js';
+import {
+  allowedMethods,
+  cursorOf,
+  inputInQuery,
+  inputOf,
+  lastEventId,
+  parameter,
+  termsOf,
+  type Input,
+} from './contract-request.js';
+import { headersOf, withoutHopByHop } from './headers.js';
+import type { Visit } from './listener.js';
+import type { GatewaySettings } from './options.js';
+import { reply } from './reply.js';
+import { parseQuery, parseWsid, type GatewayTarget } from './target.js';
+import { openUpload } from './upload.js';
+
+/** `/<queue>/<method>` for one contract. */
+export class ContractRoute {
+  readonly contract: Contract;
+  readonly #relay: Relay;
+  readonly #context: BusContext;
+  readonly #settings: GatewaySettings;
+
+  /** Throws `INVALID_ARGUMENT` unless the bus has the contract's queue. */
+  constructor(bus: Bus, contract: Contract, settings: GatewaySettings) {
+    this.contract = contract;
+    this.#context = internalsOf(bus).context;
+    this.#settings = settings;
+    this.#relay = createRelay(bus, contract);
+    const { name, partitions } = queueNamed(this.#context.queues, contract.queue);
+    if (partitions !== contract.partitions)
+      throw invalid(
+        `queue ${name} has ${partitions} partitions on the bus and ${contract.partitions} in its contract`,
+      );
+  }
+
+  replyTo(visit: Visit, name: string): ContractReply {
+    const { queue, methods } = this.contract;
+    return new ContractReply(visit, methods[name], (error) =>
+      this.#context.transport.onError(error, { queue }),
+    );
+  }
+
+  async serve(visit: Visit, name: string, search: string, answer: ContractReply): Promise<void> {
+    const { request, response, signal } = visit;
+    const { queue: queueId, methods } = this.contract;
+    const query = parseQuery(search);
+    const asked = { method: checkMethod(visit, ['GET', 'POST']), queueId, resource: name, query };
+    const method = methods[name];
+    let reading: Promise<Input> | undefined;
+    const input = (): Promise<Input> => (reading ??= this.#readInput(visit, asked, method));
+
+    // What is wrong with a request is told only after the hook, so that a stranger learns nothing of the contract.
+    const chosen = parameter(query, 'wsid');
+    const wsid = chosen === undefined ? await keyOf(method, input) : parseWsid(chosen);
+    await admit(visit, { ...asked, wsid: wsid ?? 0n }, this.#settings);
+    if (!method) throw unknownMethod(name);
+    checkMethod(visit, allowedMethods(method));
+
+    // The only way to tell an `EventSource` to stop.
+    if (method.kind === 'stream' && lastEventId(request) === MARK.end) {
+      response.setHeader('Cache-Control', 'no-store');
+      return reply(response, 204);
+    }
+    const options = {
+      ...termsOf(query, method, this.#settings),
+      wsid,
+      signal,
+      cursor: cursorOf(request, query, method),
+      headers: withoutHopByHop(headersOf(request)),
+      onHeaders: (headers: Headers) => void (answer.headers = headers),
+    };
+    const given = await input();
+    const upload = method.upload
+      ? openUpload(visit, this.#limit('maxUploadBytes'), this.#settings.stallTimeout)
+      : undefined;
+    if (method.kind === 'unary') answer.value(await this.#relay.unary(name, given, { ...options, upload }));
+    else await answer.stream(method, this.#relay.stream(name, given, { ...options, upload }));
+  }
+
+  async #readInput(
+    { request, signal }: Visit,
+    asked: Omit<GatewayTarget, 'wsid'>,
+    method: ContractMethod | undefined,
+  ): Promise<Input> {
+    if (asked.method === 'GET' || method?.upload) return inputInQuery(asked.query);
+    if (asked.query.input) throw new StatusError(400, 'the input of this POST belongs in its body');
+    return inputOf(await readBody(request, this.#limit('maxBodyBytes'), signal));
+  }
+
+  #limit(name: 'maxBodyBytes' | 'maxUploadBytes'): number {
+    return this.#settings[name] ?? largestBody(this.#context.transport.maxPayload);
+  }
+}
+
+/** Nothing for an input that gives no key, which the relay then refuses with its issues. */
+async function keyOf(
+  method: ContractMethod | undefined,
+  input: () => Promise<Input>,
+): Promise<bigint | undefined> {
+  try {
+    return method?.key ? BigInt(wsidOf(method, (await input()).value) ?? 0) : 0n;
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,146 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { unescape } from 'node:querystring';
+import type { Bus } from '../bus/bus.js';
+import type { BusContext } from '../bus/context.js';
+import { internalsOf } from '../bus/internals.js';
+import { METHODS } from '../codec/request.js';
+import { show, StatusError, type ErrorReporter } from '../errors.js';
+import { admit, checkMethod } from './admission.js';
+import { ContractRoute } from './contract-route.js';
+import { failureMembers, failureOf } from './failure.js';
+import type { Site, Visit } from './listener.js';
+import { describeContracts } from './openapi.js';
+import type { GatewaySettings } from './options.js';
+import { QueueRoute } from './queue-route.js';
+import { JSON_TYPE, reply } from './reply.js';
+import { parseQuery, parseWsid, percentDecode, splitUrl, type GatewayTarget } from './target.js';
+
+/** What a URL leads to. */
+interface Route {
+  readonly queue: string | undefined;
+  serve(): Promise<void>;
+  refuse(error: unknown): void;
+}
+
+/** The gateway's routes. */
+export class GatewaySite implements Site {
+  readonly stallTimeout: number;
+  readonly report: ErrorReporter;
+  readonly #context: BusContext;
+  readonly #settings: GatewaySettings;
+  readonly #queueRoute: QueueRoute;
+  readonly #contractRoutes: ReadonlyMap<string, ContractRoute>;
+  readonly #openapi: string | undefined;
+  readonly #routes = new WeakMap<ServerResponse, Route>();
+
+  constructor(bus: Bus, settings: GatewaySettings) {
+    const { contracts, openapi } = settings;
+    this.#context = internalsOf(bus).context;
+    this.#settings = settings;
+    this.#queueRoute = new QueueRoute(bus, settings);
+    this.#contractRoutes = new Map(
+      contracts.map((each) => [each.queue, new ContractRoute(bus, each, settings)]),
+    );
+    this.#openapi = openapi && JSON.stringify(describeContracts(contracts, openapi));
+    this.stallTimeout = settings.stallTimeout;
+    this.report = this.#context.transport.onError;
+  }
+
+  /** The part of the URL after the prefix, if it has the prefix. */
+  localUrl(request: IncomingMessage): { path: string; search: string } | undefined {
+    const { prefix } = this.#settings;
+    const { path, search } = splitUrl(request.url ?? '');
+    return `${path}/`.startsWith(`${prefix}/`) ? { path: path.slice(prefix.length), search } : undefined;
+  }
+
+  prepare(visit: Visit): void {
+    const { request, response } = visit;
+    this.#routes.set(response, this.#routeOf(visit));
+    response.setHeader('X-Content-Type-Options', 'nosniff');
+    this.#settings.cors?.(request, response);
+  }
+
+  async serve({ response }: Visit): Promise<void> {
+    await this.#routes.get(response)?.serve();
+  }
+
+  refuse(response: ServerResponse, error: unknown): void {
+    this.#routes.get(response)?.refuse(error);
+  }
+
+  /** A file that breaks off cannot say why, so the operator is told. */
+  brokeOff(response: ServerResponse, error: unknown): void {
+    if (response.headersSent) this.report(error, { queue: this.#routes.get(response)?.queue });
+  }
+
+  /** Never throws: what is wrong with a URL is for its route to say, in that route's shape. */
+  #routeOf(visit: Visit): Route {
+    const url = this.localUrl(visit.request);
+    const [, first = '', second = '', ...rest] = url?.path.split('/') ?? [];
+    const queue = second === '' ? undefined : unescape(first);
+    const contractRoute = queue === undefined ? undefined : this.#contractRoutes.get(queue);
+    const name = unescape([second, ...rest].join('/'));
+    // A number in second place is a WSID, whatever the methods are called.
+    if (
+      url &&
+      contractRoute &&
+      !/^-?\d+$/.test(second) &&
+      (rest.length === 0 || contractRoute.contract.methods[name])
+    ) {
+      const answer = contractRoute.replyTo(visit, name);
+      return {
+        queue,
+        serve: () => contractRoute.serve(visit, name, url.search, answer),
+        refuse: (error) => answer.refuse(error),
+      };
+    }
+    return {
+      queue,
+      serve: () => this.#serve(visit, url),
+      refuse: (error) => {
+        const failure = failureOf(error, (cause) => this.report(cause, { queue }));
+        reply(visit.response, failure.status, JSON_TYPE, `{${failureMembers(failure)}}`);
+      },
+    };
+  }
+
+  async #serve(visit: Visit, url: { path: string; search: string } | undefined): Promise<void> {
+    const { response } = visit;
+    const { queues, transport } = this.#context;
+    if (!url) throw new StatusError(404, `use ${this.#settings.prefix}/<queue>/<wsid>/<resource>`);
+
+    const page = url.path.replace(/\/$/, '');
+    if (page === '/check') {
+      checkMethod(visit, ['GET', 'POST']);
+      return reply(response, 200, 'text/plain', 'ok');
+    }
+    if (page === '/ready') {
+      checkMethod(visit, ['GET', 'HEAD', 'POST']);
+      if (transport.state !== 'connected') throw new StatusError(503, 'not connected to NATS');
+      return reply(response, 200, 'text/plain', 'ok');
+    }
+    if (page === '') {
+      checkMethod(visit, ['GET', 'POST']);
+      await admit(visit, undefined, this.#settings);
+      return reply(response, 200, JSON_TYPE, JSON.stringify([...queues.keys()]));
+    }
+    if (url.path === '/openapi.json' && this.#openapi) {
+      checkMethod(visit, ['GET']);
+      await admit(visit, undefined, this.#settings);
+      return reply(response, 200, JSON_TYPE, this.#openapi);
+    }
+
+    const [, queue = '', wsid = '', ...resource] = url.path.split('/');
+    const target: GatewayTarget = {
+      method: checkMethod(visit, METHODS),
+      queueId: percentDecode(queue),
+      wsid: parseWsid(wsid),
+      resource: percentDecode(resource.join('/')),
+      query: parseQuery(url.search),
+    };
+    // Before the queue is looked up, so that a stranger cannot find out which ones exist.
+    await admit(visit, target, this.#settings);
+    if (!queues.has(target.queueId)) throw new StatusError(404, `unknown queue ${show(target.queueId)}`);
+    await this.#queueRoute.serve(visit, target);
+  }
+}
