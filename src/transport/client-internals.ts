@@ -16,7 +16,9 @@ interface Protocol {
   lastError?: Error;
   options?: object;
   servers?: ServerPool;
-  transport?: { socket?: Socket };
+  transport?: { socket?: Socket; isClosed?: boolean };
+  /** Ends the dial under way. */
+  connectError?(error: Error): void;
 }
 
 export function protocolOf(connection: object): Protocol | undefined {
@@ -38,6 +40,9 @@ export function mendClient(connection: object, { type }: { type: string }): void
   const protocol = protocolOf(connection);
   // The client gives up at the second refused login, however many good ones came between.
   if (type === 'reconnect' && protocol?.connected) protocol.lastError = undefined;
+  // It waits out its whole timeout on a socket that closed between the greeting and the login.
+  if (type === 'disconnect' && protocol?.transport?.isClosed)
+    protocol.connectError?.(new Error('the connection closed during the login'));
   // It has decided to leave a silent server, but first waits for that server to take what is unsent.
   if (type === 'staleConnection' && protocol?.transport?.socket?.writableLength) leaveServer(connection);
 }

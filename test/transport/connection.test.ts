@@ -136,6 +136,23 @@ describe.each([
     expect((await bus.sendRequest2({ queueId: 'q' })).response.json()).toBe(0);
   });
 
+  test('a redial that is cut after the greeting is given up at once', async () => {
+    const server = await ownServer();
+    const dying = createServer((socket) => {
+      socket.write('INFO {"version":"2.9.10","max_payload":1024}\r\n');
+      socket.once('data', () => socket.destroy());
+    }).listen(0, '127.0.0.1');
+    onTestFinished(() => void dying.close());
+    await once(dying, 'listening');
+    const ports = [server.port, dying.address().port];
+    const proxy = await openProxy({ port: () => ports.shift() ?? server.port });
+    const bus = await openBus({ connection: await open(proxy, { ...FAST_RECONNECT, timeout: 3_600_000 }) });
+    proxy.cut();
+    await reaches(bus, 'disconnected');
+    await reaches(bus, 'connected');
+    expect(ports).toEqual([]);
+  });
+
   test('a redial that is refused once repeats no state, and serve still resolves', async () => {
     const [good, bad] = await Promise.all([
       ownServer(),

@@ -28,7 +28,7 @@ describe.each([
 
   test('an endpoint or an inbox over the limit is refused, and the others work on', async () => {
     const server = await ownServer({ config: 'max_subscriptions: 10' });
-    const [bus, other] = [await open(server), await open(server)];
+    const [bus, other] = [await open(server), await openBus({ servers: server.url, extended: false })];
     const service = await bus.addService({ name: 'calc', version: '1.0.0' });
     const added = await Promise.allSettled(
       ['fits', 'extra'].map((name) =>
