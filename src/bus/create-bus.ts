@@ -44,7 +44,7 @@ export async function createBus(options: BusOptions): Promise<Bus> {
   const { servers, connectionOptions, connection, extended = true, verbose = false, onError } = options;
   const queues = resolveQueues(options);
   const limits = resolveLimits(options.limits);
-  const retry = checkRetry(options.retry ?? false);
+  const retry = checkRetry(options.retry === undefined ? false : options.retry);
   checkBoolean(extended, 'extended');
   checkBoolean(verbose, 'verbose');
   const report = errorReporter(onError);

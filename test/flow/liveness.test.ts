@@ -85,3 +85,28 @@ test('quiet handlers and paused readers outlast the silences that end other stre
   expect(await outcome(late)).toEqual({ values: range(999, 1) });
   expect(await outcome(paused)).toEqual({ values: range(1000) });
 });
+
+test('each side learns of a killed peer before the first frame too', async () => {
+  const [first, second] = await Promise.all([ownServer(), ownServer()]);
+  const handlerProcess = startProgram('peer', ['handler', first.url]);
+  await handlerProcess.message();
+  const caller = await openBus({ servers: first.url });
+  const waiting = outcome(caller.sendRequest2({ queueId: 'q', resource: 'wait' }, Infinity));
+  await handlerProcess.message();
+  handlerProcess.kill('SIGKILL');
+
+  const reason = event();
+  const host = await openBus({ servers: second.url });
+  await host.serve({
+    queue: 'q',
+    async handler(ctx, sender, { resource }) {
+      if (resource !== 'wait') return sender.sendJson('free');
+      callerProcess.kill('SIGKILL');
+      reason.resolve(await aborted(ctx.signal));
+    },
+  });
+  const callerProcess = startProgram('peer', ['caller', second.url, 'wait']);
+
+  expect([(await waiting).error.code, (await reason).code]).toEqual(['PEER_LOST', 'PEER_LOST']);
+  expect((await host.sendRequest2({ queueId: 'q' })).response.json()).toBe('free');
+});

@@ -1,12 +1,15 @@
-// One side of an endless stream on queue q, for tests that kill it.
+// One side of an endless exchange on queue q, for tests that kill it: a stream, or with `wait` no answer at all.
 import { createBus } from 'ibus-nats';
 
-const [role, servers] = process.argv.slice(2);
+const [role, servers, resource] = process.argv.slice(2);
 const bus = await createBus({ servers, queues: { q: 4 } });
 if (role === 'handler') {
-  const handler = (_ctx, sender) => sender.sendParallelResponse2().objectSection('first', [], 0);
+  const handler = (_ctx, sender, request) => {
+    if (request.resource === 'wait') return void setImmediate(() => process.send('asked'));
+    return sender.sendParallelResponse2().objectSection('first', [], 0);
+  };
   await bus.serve({ queue: 'q', handler });
 } else {
-  await bus.sendRequest2({ queueId: 'q' }, Infinity);
+  await bus.sendRequest2({ queueId: 'q', resource }, Infinity);
 }
 process.send('ready');
