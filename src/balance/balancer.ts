@@ -108,6 +108,7 @@ export class Balancer implements Workload {
     this.#peers.stop();
     this.#notices.stop();
     this.#resign(reason);
+    this.#left.resolve();
   }
 
   /** After `endAll`: removes what is left in the table, lest the others wait for the lease to run out. */

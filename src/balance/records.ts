@@ -1,4 +1,6 @@
-// What balanced instances store in their bucket. Every later release has to read it: see docs/wire.md.
+// What balanced instances store: `<queue>.table` and `<queue>.lease.<slot>`, each the JSON of its
+// interface below plus `"v": 1`, with partitions as ranges. Releases share a bucket, so every later one
+// has to read this. Unknown members are ignored, and dropped by the next write; another `v` is refused.
 import { Buffer } from 'node:buffer';
 import { isRecord, malformed, messageOf, show } from '../errors.js';
 import { formatRanges, parseRanges } from './ranges.js';
@@ -86,7 +88,7 @@ export function decodeLease(text: string): LeaseRecord {
   }));
 }
 
-/** A key allows fewer characters than a subject does. */
+/** A key allows fewer characters than a subject does. The bytes of the others are written as `=xx`. */
 function keyToken(queue: string): string {
   return queue.replace(/[^\w-]+/g, (run) => Buffer.from(run).toString('hex').replace(/../g, '=$&'));
 }

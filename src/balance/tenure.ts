@@ -1,5 +1,6 @@
 import { waitUntil } from '../async/alarm.js';
 import { deferred } from '../async/promises.js';
+import { pace, timeIsLongUp } from '../async/scheduler.js';
 import { freshScope } from '../async/scope.js';
 import { BusError } from '../errors.js';
 import type { BalanceHooks } from './options.js';
@@ -30,7 +31,10 @@ export interface TenureTerms {
 /** Keeps an `onAssigned` that always fails from spinning. */
 const FAILURE_PAUSE_MS = 1000;
 
-/** One stay of a partition with this instance, from subscribing to `onRevoked`. */
+/**
+ * One stay of a partition with this instance, from subscribing to `onRevoked`. It gives way before
+ * each hook, since hundreds may fall due at once and the lease has to be renewed meanwhile.
+ */
 export class Tenure {
   /** Never rejects. */
   readonly ended: Promise<void>;
@@ -82,6 +86,7 @@ export class Tenure {
     this.stage = 'ready';
     this.#terms.changed();
     await this.#unlessLost(this.#taken.promise);
+    if (timeIsLongUp()) await pace();
     const assigned = !this.lost && (await this.#call('onAssigned', this.#epoch));
     if (assigned && !this.lost) await this.#serve();
 
@@ -90,6 +95,7 @@ export class Tenure {
     await waitUntil(performance.now() + this.#terms.handoverMs, this.#work.settled());
     this.stage = 'closing';
     this.#work.close();
+    if (timeIsLongUp()) await pace();
     if (assigned) await this.#call('onRevoked');
     else await waitUntil(performance.now() + FAILURE_PAUSE_MS, this.#cutOff.promise);
   }
@@ -98,6 +104,7 @@ export class Tenure {
     this.#work.start(this.#epoch);
     await this.#unlessLost(this.#released.promise);
     await this.#unlessLost(this.#work.stopListening());
+    if (timeIsLongUp()) await pace();
     if (this.lost) return;
     void this.#call('onRevoking');
     const finished = this.#unlessLost(this.#work.settled());

@@ -170,7 +170,7 @@ describe('a planned move', () => {
 
   test('a stop without grace gives the partitions up without waiting for the lease', async () => {
     const { fleet, old, next } = await prepareMove({}, {}, { balance: { leaseMs: 600_000 } });
-    await old.service.stop({ graceMs: 0 });
+    await Promise.all([Infinity, 0].map((graceMs) => old.service.stop({ graceMs })));
     await fleet.settled(next);
   });
 });
@@ -188,6 +188,15 @@ test('a failing onAssigned is reported, runs no handler, and is tried again', as
   await until(() => call(0));
   expect(log).toEqual(['assigned', 'assigned']);
   expect(bus.errors).toMatchObject([{ message: 'no database' }]);
+});
+
+test('many blocking hooks at once do not cost the lease', async () => {
+  const fleet = createFleet(server, { partitions: 150, balance: { leaseMs: 2000 } });
+  const block = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 15);
+  const { bus, service } = await fleet.join({ onAssigned: block });
+  const { call } = await fleet.openCaller();
+  await call(149);
+  expect([service.partitions.length, bus.errors]).toEqual([150, []]);
 });
 
 test('discovery shows who holds what, and on which host', async () => {

@@ -35,7 +35,7 @@ export interface ServeOptions extends Partial<Omit<ServiceConfig, 'queueGroup'>>
 
 /** A service that serves partitions of a queue, with an endpoint for each. */
 export interface QueueService extends Service {
-  /** With `balance`: those that it holds at this moment. */
+  /** Those that it serves at this moment. */
   readonly partitions: number[];
 }
 

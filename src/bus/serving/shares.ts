@@ -37,7 +37,13 @@ export function fixedShare({ instance, dispatcher, endpoints }: ServiceParts, nu
   for (const partition of partitions) endpoints.declare(partition);
   instance.setMetadata({ [METADATA.served]: numbers.length === 0 ? '' : `${numbers[0]}-${numbers.at(-1)}` });
   const routes = partitions.flatMap((partition) => dispatcher.requestRoutes(partition));
-  return { partitions: numbers, listen: () => instance.lifecycle.listen('intake', routes) };
+  const { lifecycle } = instance;
+  return {
+    get partitions() {
+      return partitions.filter(({ subject }) => !lifecycle.isRefused(subject, subject)).map(({ number }) => number);
+    },
+    listen: () => lifecycle.listen('intake', routes),
+  };
 }
 
 export function balancedShare(
