@@ -13,6 +13,7 @@ export interface LeaseTerms {
   checkLease(): boolean;
   /** The server will not send this instance a partition's requests. */
   refused(error: BusError): void;
+  uploadsRefused(error: BusError): void;
 }
 
 /** A partition that runs handlers only from `start` until it is cut off, and only while the lease holds. */
@@ -36,7 +37,8 @@ export class LeasedPartition implements PartitionWork, Gate {
     let refusal: BusError | undefined;
     this.#subscriptions = dispatcher.requestRoutes(this.#partition).map((route) => {
       const onError = (error: BusError): void => {
-        if (route.subject === this.#partition.subject) terms.refused((refusal = error));
+        if (route.optional) terms.uploadsRefused(error);
+        else terms.refused((refusal = error));
       };
       return transport.subscribe(route.subject, { ...route, onError });
     });

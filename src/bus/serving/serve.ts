@@ -116,6 +116,7 @@ export async function serve(
       .catch(withAdvice('requests are served all the same, and discovery: false silences this'))
       .catch((error: BusError) => error.code === 'CLOSED' || transport.onError(error));
   }
+  await share.listenForUploads?.();
   return {
     ...instance.service,
     get partitions() {

@@ -3,8 +3,9 @@ import { hostname } from 'node:os';
 import { Balancer } from '../../balance/balancer.js';
 import type { BalanceHooks, BalanceSettings } from '../../balance/options.js';
 import { formatRanges } from '../../balance/ranges.js';
-import type { BusError } from '../../errors.js';
+import { BusError } from '../../errors.js';
 import { graceDeadline } from '../../service/lifecycle.js';
+import { Routes } from '../../service/routes.js';
 import type { ServiceInstance } from '../../service/service-instance.js';
 import type { Dispatcher } from './dispatcher.js';
 import { LeasedPartition, type LeaseTerms } from './leased-partition.js';
@@ -24,6 +25,8 @@ export interface Share {
   readonly partitions: number[];
   /** Resolves once requests reach this instance. */
   listen(): Promise<void>;
+  /** Comes last, so that under `max_subscriptions` it takes nothing from the rest. Never rejects. */
+  listenForUploads?(): Promise<void>;
 }
 
 export interface ServiceParts {
@@ -40,9 +43,28 @@ export function fixedShare({ instance, dispatcher, endpoints }: ServiceParts, nu
   const { lifecycle } = instance;
   return {
     get partitions() {
-      return partitions.filter(({ subject }) => !lifecycle.isRefused(subject, subject)).map(({ number }) => number);
+      return partitions
+        .filter(({ subject }) => !lifecycle.isRefused(subject, subject))
+        .map(({ number }) => number);
     },
-    listen: () => lifecycle.listen('intake', routes),
+    listen: () =>
+      lifecycle.listen(
+        'intake',
+        routes.filter(({ optional }) => !optional),
+      ),
+    async listenForUploads() {
+      if (lifecycle.stopping) return;
+      const { transport } = dispatcher.context;
+      const uploads = new Routes(transport);
+      const idle = (): Promise<void> => uploads.drain().then(() => dispatcher.idle());
+      lifecycle.addWorkload({ busy: false, idle, endAll: () => uploads.unsubscribe() });
+      await uploads.add(routes.filter(({ optional }) => optional)).catch((error: BusError) => {
+        // All go, to leave room for the application's other subscriptions.
+        uploads.unsubscribe();
+        if (error.code !== 'CLOSED')
+          transport.onError(withoutUploads(error), { queue: dispatcher.queue.name });
+      });
+    },
   };
 }
 
@@ -55,6 +77,7 @@ export function balancedShare(
   const { queue, context } = dispatcher;
   let started = false;
   let refusal: BusError | undefined;
+  let uploadsRefused = false;
   const terms: LeaseTerms = {
     dispatcher,
     endpoints,
@@ -65,6 +88,10 @@ export function balancedShare(
       refusal = error;
       if (started) context.transport.onError(error, { queue: queue.name });
       void lifecycle.stop(graceDeadline(), error);
+    },
+    uploadsRefused(error) {
+      if (!uploadsRefused) context.transport.onError(withoutUploads(error), { queue: queue.name });
+      uploadsRefused = true;
     },
   };
   const balancer: Balancer = new Balancer(context.transport, {
@@ -86,4 +113,9 @@ export function balancedShare(
       started = true;
     },
   };
+}
+
+function withoutUploads(error: BusError): BusError {
+  const message = `${error.message}; requests are served all the same, but not uploads or bodies over max_payload`;
+  return new BusError(error.code, message, { cause: error });
 }
