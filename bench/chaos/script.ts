@@ -1,7 +1,10 @@
 // What each exchange should carry, worked out from its number alike by service and caller.
+import { createHash } from 'node:crypto';
 
-export const QUEUES = { chaos: 8 };
+export const QUEUES = { chaos: 8, ledger: 8 };
 export const LIMITS = { windowBytes: 32 * 1024 };
+/** Learning the nodes' own addresses would let a client get round the proxies that cut it off. */
+export const CONNECTION_OPTIONS = { ignoreClusterUpdates: true };
 
 /** A small seeded generator of numbers from 0 up to 1. */
 export function seeded(seed: number): () => number {
@@ -17,28 +20,40 @@ export function seeded(seed: number): () => number {
 }
 
 export interface Script {
-  readonly single: boolean;
+  readonly kind: 'single' | 'stream' | 'upload' | 'large body';
   readonly count: number;
   /** Whether the handler rests now and then, so that faults find the stream open. */
   readonly leisurely: boolean;
   /** The section of the element at `index`, and its text. */
   element(index: number): { section: string; text: string };
+  /** What an upload or a large body carries. */
+  chunks(): Generator<Uint8Array>;
 }
 
 export function scriptOf(exchange: number): Script {
   const random = seeded(exchange);
-  const kind = random();
-  const single = kind < 0.3;
-  const count = single ? 1 : Math.floor(random() * (kind < 0.6 ? 10 : 1500));
+  const draw = random();
+  const kind = draw < 0.01 ? 'large body' : draw < 0.1 ? 'upload' : draw < 0.35 ? 'single' : 'stream';
+  const count = kind === 'stream' ? Math.floor(random() * (draw < 0.65 ? 10 : 1500)) : 1;
   // One in fifty carries something that has to be split.
   const large = random() < 0.02 ? Math.floor(random() * count) : -1;
+  const chunkCount = kind === 'large body' ? 150 : Math.floor(random() * 40);
   return {
-    single,
+    kind,
     count,
     leisurely: random() < 0.3,
     element: (index) => ({
       section: `s${Math.floor(index / 400)}`,
       text: `${exchange}:${index}:`.padEnd(index === large ? 1_500_000 : 60, 'x'),
     }),
+    *chunks() {
+      for (let index = 0; index < chunkCount; index++) yield Buffer.alloc(10_000, `${exchange}:${index}:`);
+    },
   };
+}
+
+export async function digestOf(chunks: Iterable<Uint8Array> | AsyncIterable<Uint8Array>): Promise<string> {
+  const hash = createHash('sha256');
+  for await (const chunk of chunks) hash.update(chunk);
+  return hash.digest('hex');
 }
