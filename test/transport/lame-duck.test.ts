@@ -4,8 +4,8 @@ import { startCluster } from '../../dev/nats-cluster.js';
 import { internalsOf } from '../../src/bus/internals.js';
 import { connectToServers } from '../../src/transport/connect.js';
 import { FAST_RECONNECT } from '../support/faults.js';
-import { openBus, openClient, openPair, ownServer } from '../support/harness.js';
-import { event, outcome, range, reaches, streaming } from '../support/streams.js';
+import { openBus, openClient, openClientV3, openPair, ownServer } from '../support/harness.js';
+import { drain, event, outcome, range, reaches, streaming } from '../support/streams.js';
 
 const notice = (grace) => `lame_duck_grace_period: "${grace}", lame_duck_duration: "30s"`;
 
@@ -132,6 +132,39 @@ test('with allow_responses, a request from before the move is answered through t
   answer.resolve();
   expect(await result).toEqual({ values: [1, 2, 3] });
   expect(host.errors).toEqual([]);
+});
+
+test('a plain stream of equal rows, whose repeats cannot be told apart, is whole or says that it may not be', async () => {
+  const [first, second] = await openCluster(notice('20s'));
+  const own = await openOwn(first.server.url);
+  let [going, sent] = [true, 0];
+  async function* equalRows() {
+    for (; going; sent++) yield delay(2, 'same');
+  }
+  const { call, caller } = await openPair([own, await openClient(second.server)], streaming(equalRows), {
+    extended: false,
+  });
+  await hasRoute(caller);
+  const reading = drain((await call({}, Infinity)).sections);
+  void first.server.lameDuck();
+  await moved(own);
+  going = false;
+  const { values, error } = await reading;
+  expect(error ? error.code : values.length - sent).toBeOneOf(['DATA_LOSS', 0]);
+});
+
+test('borrowed connections stay until they are dropped, and their stream is repaired', async () => {
+  const [{ server }] = await openCluster(notice('1s'));
+  let [going, sent] = [true, 0];
+  const { call, caller, host } = await openPair(
+    [await openClient(server, FAST_RECONNECT), await openClientV3(server, FAST_RECONNECT)],
+    streaming(() => numbers(() => going && ++sent)),
+  );
+  const reading = drain((await call({}, Infinity)).sections);
+  await Promise.all([reaches(caller, 'disconnected'), reaches(host, 'disconnected'), server.lameDuck()]);
+  going = false;
+  const result = await reading;
+  expect(result).toEqual({ values: range(sent) });
 });
 
 test('a node that dies in the middle of the move counts as a lost connection', async () => {
