@@ -10,7 +10,7 @@ import { checkSingleReply } from './single-calls.js';
 import { heartbeatSubject } from './subjects.js';
 
 /** The failures that are our own decision to stop, of which the server has to be told. */
-const CANCELLING = ['CANCELLED', 'SLOW_CONSUMER', 'MALFORMED', 'CLOSED'];
+const CANCELLING = ['CANCELLED', 'SLOW_CONSUMER', 'MALFORMED', 'DATA_LOSS', 'CLOSED'];
 
 /** Twice the time between heartbeats. */
 const OVERDUE_MS = 2000;
@@ -27,6 +27,11 @@ abstract class ManyCall<Plan extends CallPlan> extends Call<Plan> {
   open(): Stream<Message> {
     this.start();
     return this.#buffer.stream;
+  }
+
+  mayHaveMissed(): void {
+    const fault = `the connection moved during the call to ${this.plan.subject}, and items may be lost or repeated`;
+    this.fail(new BusError('DATA_LOSS', fault));
   }
 
   protected deliver(data: Uint8Array): void {

@@ -1,6 +1,7 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
+import { internalsOf } from '../../src/bus/internals.js';
 import { createNrpcClient, serveNrpc } from '../../src/nrpc/index.js';
 import { createMemoryConnection } from '../../src/testing.js';
 import { Stock } from '../fixtures/nrpc/gen/depot_pb.js';
@@ -121,6 +122,18 @@ describe('a dropped connection', () => {
     restored.resolve({ type: 'reconnect' });
     expect((await rest).error).toMatchObject({ type: 'SERVER', message: expect.stringMatching(/dropped/) });
   });
+});
+
+test('a move to another node that cannot vouch for the items fails the stream, and stops its source', async () => {
+  const seen = event();
+  const { stock, caller } = await openStock(server, { listItems: stalling(seen) });
+  const { transport } = internalsOf(caller).context;
+  const [subscribe, publish] = [vi.spyOn(transport, 'subscribe'), vi.spyOn(transport, 'publish')];
+  const rest = collect(await midStream(stock));
+  const [[, { onDoubt }]] = subscribe.mock.calls;
+  const [[, , reply]] = publish.mock.calls;
+  onDoubt(reply);
+  expect([(await rest).error.code, (await seen).code]).toEqual(['DATA_LOSS', 'NO_CONSUMER']);
 });
 
 describe('permissions', () => {
