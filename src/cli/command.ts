@@ -4,7 +4,7 @@ import type { Output, Screen } from './output.js';
 
 /** What the command takes from its process. */
 export interface Host {
-  readonly stdin: Readable & { readonly isTTY?: boolean };
+  readonly stdin: Readable & { readonly isTTY?: boolean; readonly fd?: number };
   readonly stdout: Screen;
   readonly stderr: Screen;
   readonly env: Readonly<Record<string, string | undefined>>;

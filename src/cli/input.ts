@@ -1,11 +1,12 @@
 import { Buffer } from 'node:buffer';
-import { createReadStream } from 'node:fs';
+import { createReadStream, fstatSync } from 'node:fs';
+import { stat } from 'node:fs/promises';
 import { BusError, invalid, messageOf } from '../errors.js';
 import type { Invocation } from './command.js';
 
 type Stdin = Invocation['stdin'];
 
-/** No NATS server takes a larger message. */
+/** No NATS server takes a larger message, and no key is near it. */
 const MAX_TEXT_BYTES = 64 << 20;
 
 /**
@@ -22,7 +23,17 @@ export async function* readChunks(path: string, what: string, stdin: Stdin): Asy
   }
 }
 
-export async function readBytes(path: string, what: string, stdin: Stdin): Promise<Uint8Array> {
+/** The size of a regular file, also if it is standard input. */
+export async function sizeOfInput(path: string, stdin: Stdin): Promise<number | undefined> {
+  try {
+    const stats = path === '-' ? fstatSync(stdin().fd ?? -1) : await stat(path);
+    return stats.isFile() ? stats.size : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+async function readBytes(path: string, what: string, stdin: Stdin): Promise<Uint8Array> {
   const chunks: Buffer[] = [];
   let size = 0;
   for await (const chunk of readChunks(path, what, stdin)) {

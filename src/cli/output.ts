@@ -7,6 +7,7 @@ import { Interruption } from './exit.js';
 
 export type Screen = Writable & { readonly isTTY?: boolean };
 
+const CLEAR_REST_OF_LINE = '\x1b[K';
 const MAX_UNREAD_REMARKS = 1 << 20;
 
 /** Standard output for results and standard error for remarks. Only `write` lets control characters through. */
@@ -15,6 +16,9 @@ export class Output {
   readonly #stdout: Screen;
   readonly #stderr: Screen;
   readonly #stop: AbortController;
+  #statusShown = false;
+  /** Whether a status would overwrite an unfinished line of results. */
+  #midLine = false;
 
   /** @param stop Is aborted when standard output fails. */
   constructor({ stdout, stderr }: { stdout: Screen; stderr: Screen }, stop: AbortController) {
@@ -27,6 +31,10 @@ export class Output {
   /** Resolves when there is room for more, so that a slow reader slows the source. Never rejects. */
   write(data: Uint8Array | string): Promise<void> {
     const stdout = this.#stdout;
+    if (this.isTerminal && data.length > 0) {
+      this.status('');
+      this.#midLine = data.at(-1) !== (typeof data === 'string' ? '\n' : 0x0a);
+    }
     if (!stdout.writableCorked) {
       stdout.cork();
       setImmediate(() => stdout.uncork());
@@ -47,8 +55,17 @@ export class Output {
   /** A line on standard error, for a text or for anything thrown. It is dropped if nobody reads those. */
   warn(problem: unknown, origin?: ErrorOrigin): void {
     if (this.#stderr.writableLength > MAX_UNREAD_REMARKS) return;
+    this.status('');
     this.#stdout.uncork();
     this.#stderr.write(`ibus: ${printable(messageOf(problem) + placeOf(problem, origin))}\n`);
+  }
+
+  /** A line that the next one replaces, and that any other output removes. Only a terminal gets it. */
+  status(text: string): void {
+    if (!this.#stderr.isTTY || this.#midLine || (text === '' && !this.#statusShown)) return;
+    this.#statusShown = text !== '';
+    this.#stdout.uncork();
+    this.#stderr.write(`\r${text}${CLEAR_REST_OF_LINE}`);
   }
 
   /** Resolves once all that was written has left the process, or cannot. */

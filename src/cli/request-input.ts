@@ -3,7 +3,7 @@ import type { Method, RequestInput } from '../codec/request.js';
 import { BusError, invalid, show } from '../errors.js';
 import type { Invocation } from './command.js';
 import { parseInteger, parsePair } from './flags.js';
-import { readBytes } from './input.js';
+import { FileUpload, openBodyFile } from './request-body.js';
 import { unlessAborted } from './signals.js';
 
 export const REQUEST_FLAGS = {
@@ -24,9 +24,14 @@ export const REQUEST_FLAGS = {
     type: 'string',
     short: 'f',
     value: 'file',
-    help: 'read the body from a file; - is standard input',
+    help: 'read the body from a file; - is standard input. Over 64 MiB, it goes as an upload',
   },
+  upload: { type: 'boolean', help: 'send --body-file as an upload, whatever its size' },
 } as const;
+
+export interface CommandRequest extends RequestInput {
+  readonly upload?: FileUpload;
+}
 
 /** The request that the operands `<queue> [resource]` and the flags describe. */
 export async function readRequest({
@@ -34,17 +39,18 @@ export async function readRequest({
   operands,
   signal,
   stdin,
-}: Invocation<typeof REQUEST_FLAGS>): Promise<RequestInput> {
-  const { wsid = '0', partition, body, 'body-file': path } = flags;
+}: Invocation<typeof REQUEST_FLAGS>): Promise<CommandRequest> {
+  const { wsid = '0', partition, body, 'body-file': path, upload = false } = flags;
   if (!/^-?\d+$/.test(wsid)) throw invalid(`--wsid must be an integer, not ${show(wsid)}`);
   if (body !== undefined && path !== undefined) throw invalid('give --body or --body-file, not both');
+  if (upload && path === undefined) throw invalid('--upload needs --body-file');
   // Node has replaced any bytes that were not UTF-8 by now.
   if (body?.includes('\ufffd')) throw invalid('--body takes UTF-8 text; pass other bytes with --body-file');
   const headers = (flags.header ?? []).map((each) => parsePair(each, '--header', ':'));
   const pairs = (name: 'query' | 'attachment' | 'extra'): [string, string][] =>
     (flags[name] ?? []).map((each) => parsePair(each, `--${name}`));
 
-  const input: RequestInput = {
+  const input: Omit<RequestInput, 'upload'> = {
     queueId: operands[0] as string,
     resource: operands[1],
     wsid: BigInt(wsid),
@@ -59,10 +65,9 @@ export async function readRequest({
   };
   // Finds a bad flag before the user has typed a body, and before anything is dialled.
   encodeRequest(input);
-  return {
-    ...input,
-    body: path === undefined ? body : await unlessAborted(signal, readBytes(path, '--body-file', stdin)),
-  };
+  if (path === undefined) return { ...input, body };
+  const content = await unlessAborted(signal, openBodyFile(path, stdin, upload));
+  return content instanceof FileUpload ? { ...input, upload: content } : { ...input, body: content };
 }
 
 function grouped(pairs: [string, string][]): Record<string, string[]> {

@@ -13,17 +13,41 @@ import { WSID_HEADER } from './protocol.js';
 export function createHandler(caller: Caller, service: string, maxBodyBytes: number): RequestHandler {
   if (typeof service !== 'string' || service === '') throw invalid(`${show(service)} is not a service name`);
   return async (ctx, sender, request) => {
-    const { method, body } = request;
-    if (body.length > maxBodyBytes) throw bodyTooLarge(maxBodyBytes);
+    const { method, upload } = request;
+    if (request.body.length > maxBodyBytes) throw bodyTooLarge(maxBodyBytes);
+    const body = upload ? await gather(request.body, upload, maxBodyBytes) : request.body;
     const outgoing = { method, endpoint: endpointOf(request), headers: headersFor(request), body };
     const { status, headers, body: data } = await caller.call(service, outgoing, ctx.signal);
     checkStatus(status);
     if (valuesOf(headers, 'content-encoding').some((value) => value !== 'identity')) {
-      throw new StatusError(502, `${service} compressed its response, which a bus response cannot say`);
+      throw new StatusError(
+        502,
+        `${service} compressed its response, which not every bus caller can be told`,
+      );
     }
     const contentType = bytesToText(valuesOf(headers, 'content-type')[0] ?? '');
-    await sender.sendResponse({ statusCode: status, contentType, data });
+    const others = endToEnd(headers, ['content-type', 'content-length']).map((header) => [...header]);
+    await sender.sendResponse({ statusCode: status, contentType, data, headers: others });
   };
+}
+
+/** Postman has one message for a request, so an upload becomes its body. */
+async function gather(
+  body: Uint8Array,
+  upload: AsyncIterable<Uint8Array>,
+  limit: number,
+): Promise<Uint8Array> {
+  if (body.length > 0) throw new StatusError(400, 'a Postman request has a body or an upload, not both');
+  let bytes = Buffer.alloc(0);
+  let size = 0;
+  for await (const chunk of upload) {
+    const needed = size + chunk.length;
+    if (needed > limit) throw bodyTooLarge(limit);
+    if (needed > bytes.length) bytes = Buffer.concat([bytes], Math.min(2 * needed, limit));
+    bytes.set(chunk, size);
+    size = needed;
+  }
+  return bytes.subarray(0, size);
 }
 
 function endpointOf({ resource, query }: Request): string {
@@ -32,7 +56,7 @@ function endpointOf({ resource, query }: Request): string {
   return `/${path.replace(/^\//, '')}${search && '?'}${search}`;
 }
 
-/** A bus response has no place for `Content-Encoding`, so none is asked for. */
+/** Not every bus caller can be told of a `Content-Encoding`, so none is asked for. */
 function headersFor({ header, wsid }: Request): Header[] {
   const given = pairsOf(header).map(([name, text]): Header => [name, Buffer.from(text).toString('latin1')]);
   const bad = given.find((each) => !isValidHeader(each));

@@ -67,6 +67,9 @@ test.each([
   ['request q -d a -f b', /not both/],
   ['request q -d \ufffd', /--body-file/],
   ['request q -f no-such-file', /cannot read --body-file no-such-file: no such file/],
+  ['request q --upload', /--upload needs --body-file/],
+  ['request q --upload -f no-such-file', /no such file/],
+  ['request q --upload --plain -f -', /not --plain/],
   ['request q -f .', /directory/],
 ])('ibus %s is a usage error', async (line, pattern) => {
   expect(await runIbus(line.split(' '))).toMatchObject({ ...failure(2, pattern), stdout: '' });

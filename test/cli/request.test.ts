@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { StatusError } from '../../src/index.js';
 import {
+  callIbus,
   failure,
   HAS_TERMINAL,
   HOSTILE,
@@ -191,7 +192,7 @@ describe.skipIf(!HAS_TERMINAL)('on a terminal', () => {
         await out.sendMapSection(HOSTILE, [HOSTILE], [[HOSTILE, data]]);
         out.close(HOSTILE);
       });
-      const text = await screen(args.split(' '));
+      const text = (await request(args.split(' '), { terminal: true })).stdout;
       expect(text).toContain('\\u001b[2J');
       expect(text).not.toMatch(UNSAFE);
     },
@@ -204,6 +205,39 @@ describe.skipIf(!HAS_TERMINAL)('on a terminal', () => {
     await printed(/ {2}1\r\n/);
     child.stdin.write('\x03');
     expect([(await left).code, (await exited).code]).toEqual(['NO_CONSUMER', 130]);
+  });
+});
+
+describe("the answer's headers", () => {
+  const headers = [
+    ['ETag', '"7"'],
+    ['Set-Cookie', 'a=1'],
+    ['Set-Cookie', 'b=2'],
+  ];
+  const LINES = 'etag: "7"\nset-cookie: a=1\nset-cookie: b=2\n\n';
+  const RECORD = { etag: '"7"', 'set-cookie': ['a=1', 'b=2'] };
+  const handler = (_ctx, sender, { resource }) =>
+    resource
+      ? sender.stream((out) => out.sendArraySection('rows', [], [1]), { headers })
+      : sender.sendResponse({ statusCode: 200, contentType: 'text/plain', data: 'hi', headers });
+
+  test('stay out of a pipe, unless they are asked for or have a place in its JSON', async () => {
+    await openPair(server, handler);
+    const printed = async (...args) => (await request(args)).stdout;
+    expect([await printed(), await printed('-i')]).toEqual(['hi', `200 text/plain\n${LINES}hi`]);
+    expect(jsonLines(await printed('--json'))).toMatchObject([{ headers: RECORD, text: 'hi' }]);
+    expect(jsonLines(await printed('rows'))).toMatchObject([{ value: 1 }]);
+    expect(jsonLines(await printed('rows', '-i'))).toMatchObject([
+      { kind: 'headers', headers: RECORD },
+      { value: 1 },
+    ]);
+    expect(await printed('rows', '-i', '--raw')).toBe(`${LINES}1`);
+  });
+
+  test('show on a terminal', async () => {
+    await openPair(server, handler);
+    expect((await request([], { terminal: true })).stdout).toBe(`200 text/plain\n${LINES}hi\n`);
+    expect((await request(['rows'], { terminal: true })).stdout).toBe(`${LINES}array "rows"\n  1\n`);
   });
 });
 
@@ -256,9 +290,11 @@ describe('exit codes', () => {
 
   test('5 for nobody, 6 for a timeout, 9 for too large a body', async () => {
     expect(await request()).toMatchObject(failure(5, /nobody serves q0/));
-    await openPair(server, hanging().handler);
+    await openPair(server, hanging().handler, { extended: false });
     for (const flag of ['--timeout', '--idle-timeout'])
-      expect(await request([flag, '50ms'])).toMatchObject(failure(6, /Timeout expired/));
+      expect(await request([flag, '50ms'])).toMatchObject(
+        failure(6, /Timeout expired \(queue q, partition 0, after \d+ ms\)/),
+      );
     expect(await request(['-f', '-'], { input: Buffer.alloc(1 << 20) })).toMatchObject(
       failure(9, /max_payload/),
     );
@@ -267,7 +303,7 @@ describe('exit codes', () => {
 
   test('7 when the service stops in mid-stream', async () => {
     const { service } = await openPair(server, hanging().handler);
-    const { printed, exited } = startIbus(command(['stream']));
+    const { printed, exited } = callIbus(command(['stream']));
     await printed(/"value":1/);
     await service.stop({ graceMs: 0 });
     const result = await exited;

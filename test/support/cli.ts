@@ -61,12 +61,17 @@ export function startIbus(args, options?) {
 }
 
 /**
- * Starts `ibus` within this process, which costs far less, for tests in which signals, pipes and
- * terminals play no part. `stop` stands for SIGTERM. `input` is bytes, text or a stream.
+ * Starts `ibus` within this process, which costs far less, for tests that need no real signal,
+ * pipe or terminal. `stop` stands for SIGTERM. `input` is bytes, text or a stream.
  */
-export function callIbus(args, { env, input = '' }: { env?; input? } = {}) {
+export function callIbus(args, { env, input = '', terminal }: { env?; input?; terminal? } = {}) {
   const stdin = input instanceof Readable ? input : Readable.from([Buffer.from(input)]);
-  const host = { stdin, stdout: new PassThrough(), stderr: new PassThrough(), env: cleanEnv(env) };
+  const host = {
+    stdin,
+    stdout: Object.assign(new PassThrough(), { isTTY: terminal }),
+    stderr: new PassThrough(),
+    env: cleanEnv(env),
+  };
   const controller = new AbortController();
   const stop = () => controller.abort(new Interruption('SIGTERM'));
   const ended = run(args, host, controller).then(async (code) => {
