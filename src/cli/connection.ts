@@ -2,7 +2,7 @@ import type { Bus } from '../bus/bus.js';
 import { createBus } from '../bus/create-bus.js';
 import type { BusOptions } from '../bus/options.js';
 import { BusError, invalid, show } from '../errors.js';
-import { closeConnection, connectToServers } from '../transport/connect.js';
+import { connectToServers, type OwnConnection } from '../transport/connect.js';
 import type { Connection } from '../transport/connection.js';
 import { isLiteralSubject } from '../transport/subjects.js';
 import type { Invocation } from './command.js';
@@ -32,7 +32,7 @@ export function logsIn({ server, user, token, creds, nkey, tlscert }: Connecting
 /** Connects as the flags say, for as long as `use` runs. */
 export async function withConnection<T>(
   { flags, signal, stdin }: Connecting,
-  use: (connection: Connection) => Promise<T>,
+  use: (connection: OwnConnection) => Promise<T>,
 ): Promise<T> {
   const inboxPrefix = flags['inbox-prefix'];
   if (inboxPrefix !== undefined && !isLiteralSubject(inboxPrefix))
@@ -46,7 +46,7 @@ export async function withConnection<T>(
   try {
     return await use(connection);
   } finally {
-    await closeConnection(connection);
+    await connection.close();
   }
 }
 

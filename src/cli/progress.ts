@@ -14,7 +14,7 @@ export function showProgress(
 ): () => void {
   if (upload) return follow(out, () => upload.taken, upload.size);
   if (!(body instanceof Uint8Array) || body.length <= (connection.info?.max_payload ?? 0)) return ignore;
-  return follow(out, () => connection.stats().outBytes, body.length);
+  return follow(out, () => connection.sentBytes, body.length);
 }
 
 /** @param total Unknown for a pipe. */

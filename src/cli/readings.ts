@@ -1,4 +1,4 @@
-import { decodeControl } from '../codec/control.js';
+import { decodeClaim, decodeControl, decodeUploadReceipt, isUploadReceipt } from '../codec/control.js';
 import { AnswerExplainer, describeControl, preview } from '../codec/explain.js';
 import { isFrame } from '../codec/frame.js';
 import type { Wire } from '../codec/packet.js';
@@ -23,7 +23,9 @@ export class MessageReader {
 
   /** Throws `MALFORMED` if no wire fits. */
   read(bytes: Uint8Array): Reading[] {
-    if (/^\s*\{.*\}\s*$/s.test(new TextDecoder().decode(bytes))) return [readRequest(bytes)];
+    const text = new TextDecoder().decode(bytes).trim();
+    if (text.startsWith('{') && text.endsWith('}')) return [readRequest(bytes)];
+    if (/^\["[\w-]+",\[/.test(text) && text.endsWith(']]')) return [readClaim(bytes)];
     const readings: Reading[] = [];
     const faults: string[] = [];
     this.#readers = this.#readers.filter((reader) => {
@@ -55,6 +57,8 @@ class WireReader {
     const { wire } = this;
     const [title, ...records] = this.#explainer.explain(bytes);
     const lines = [`${wire}: ${title}`, ...records];
+    if (isUploadReceipt(wire, bytes))
+      return { lines, json: JSON.stringify({ wire, kind: 'upload-receipt', ...decodeUploadReceipt(bytes) }) };
     if (isFrame(wire, bytes)) {
       const frame = { wire, kind: 'frame', title, records: records.map((line) => line.trim()) };
       return { lines, json: JSON.stringify(frame) };
@@ -91,8 +95,20 @@ function readRequest(bytes: Uint8Array): Reading {
   return { lines, json: jsonWithData(fields, body) };
 }
 
-export function readControl(bytes: Uint8Array): Reading {
+function readClaim(bytes: Uint8Array): Reading {
+  const claim = decodeClaim(bytes);
+  const [held, unknown] = [claim.held, claim.unknown].map((ids) => JSON.stringify(ids));
+  const line = `reply to a probe: ${claim.instance} has exchanges ${held}, and does not know ${unknown}`;
+  return { lines: [line], json: JSON.stringify({ kind: 'claim', ...claim }) };
+}
+
+/** The frames of an upload go to the same subjects. */
+export function readControl(bytes: Uint8Array, frames: MessageReader): Reading {
+  if (isFrame('leading', bytes)) return frames.read(bytes)[0] as Reading;
   const control = decodeControl(bytes);
-  if (!control) throw malformed(`${preview(bytes, 40)} is neither a credit nor a cancellation`);
+  if (!control)
+    throw malformed(
+      `${preview(bytes, 40)} is neither a credit nor a cancellation, nor another control message`,
+    );
   return { lines: [describeControl(control)], json: JSON.stringify(control) };
 }

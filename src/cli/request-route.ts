@@ -60,7 +60,7 @@ export async function afterBlindFailure(
   invocation: Routing,
   { queueId, partitionNumber }: RequestInput,
   error: BusError,
-): Promise<Partial<Result>> {
+): Promise<Result> {
   const { flags } = invocation;
   if (partitionNumber === undefined || flags.partitions !== undefined) throw error;
   if (error.code === 'NO_RESPONDERS' && !logsIn(flags)) {

@@ -1,6 +1,7 @@
 // What the metadata of an instance says of its queue. Any client may answer, so nothing is taken on trust.
-import { METADATA } from '../bus/serving/serve.js';
+import { METADATA } from '../bus/serving/shares.js';
 import type { Wire } from '../codec/packet.js';
+import { METHODS_METADATA } from '../contract/wire.js';
 import { isRecord } from '../errors.js';
 import { joinRanges, overlapsOf, parseRange, type Range } from './ranges.js';
 import { endpointsOf, textOr, type Report } from './reports.js';
@@ -17,10 +18,6 @@ export interface Share extends Layout {
   /** The same for instances that are meant to share their partitions. */
   readonly group: string;
 }
-
-const HOST = 'ibus.host';
-const BALANCED = 'ibus.balance';
-const METHODS = 'ibus.methods';
 
 export function layoutOf(report: Report): Layout | undefined {
   const queue = metadataOf(report, METADATA.queue);
@@ -46,17 +43,17 @@ export function servedBy(report: Report): Range[] {
 }
 
 function isBalanced(report: Report): boolean {
-  return metadataOf(report, BALANCED) !== '';
+  return metadataOf(report, METADATA.balance) !== '';
 }
 
 export function hostOf(report: Report): string {
-  return metadataOf(report, HOST);
+  return metadataOf(report, METADATA.host);
 }
 
 /** The name and kind of each method, if the instance serves a contract. */
 export function methodsOf(report: Report): [name: string, kind: string][] {
   try {
-    const methods: unknown = JSON.parse(metadataOf(report, METHODS));
+    const methods: unknown = JSON.parse(metadataOf(report, METHODS_METADATA));
     return isRecord(methods) ? Object.entries(methods).map(([name, kind]) => [name, textOr(kind)]) : [];
   } catch {
     return [];

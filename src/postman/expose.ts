@@ -4,16 +4,17 @@ import { internalsOf } from '../bus/internals.js';
 import { queueNamed } from '../bus/options.js';
 import { NO_BYTES } from '../codec/bytes.js';
 import { METHODS } from '../codec/request.js';
-import { BusError, checkFunction, checkKeys } from '../errors.js';
+import { BusError, checkFunction, checkKeys, show, StatusError } from '../errors.js';
 import { startCall } from '../http/bus-call.js';
 import { failureOf, type Failure } from '../http/failure.js';
 import { RouterJson } from '../http/formats.js';
-import { canonicalName, toHeaderRecord } from '../http/headers.js';
+import { canonicalName, endToEnd, toHeaderRecord, type Header } from '../http/headers.js';
 import { checkResponse, hasBody, JSON_TYPE } from '../http/reply.js';
 import { forEachElement } from '../http/stream-reply.js';
 import { isMethod, parseQuery, parseWsid, percentDecode, splitUrl } from '../http/target.js';
 import type { Section } from '../sections/section.js';
 import { failureResponse } from './failure-response.js';
+import { isValidHeader } from './header-lines.js';
 import type { PostmanOptions, Settings } from './options.js';
 import {
   PartlyDown,
@@ -50,20 +51,26 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
     if (!transport.connected) throw new BusError('NO_RESPONDERS', 'the bus has no connection to NATS');
 
     const { result } = await startCall(bus, { ...head, queueId: queue, wsid: wsid(head), body }, terms);
-    const { response, sections } = await result.catch((error: BusError) => {
+    const {
+      response,
+      sections,
+      headers: given,
+    } = await result.catch((error: BusError) => {
+      if (error.code === 'TOO_LARGE' && error.message.startsWith('a body'))
+        throw new StatusError(413, 'the body is too large for the service');
       throw error.code === 'NO_RESPONDERS' && partitions > 1 ? new PartlyDown(error) : error;
     });
     if (discard) {
       if (sections) await forEachElement(sections, ignore);
       return { status: response?.statusCode ?? 200, headers: [], body: NO_BYTES };
     }
-    if (sections) return gatherStream(sections, settings, report);
+    if (sections) return gatherStream(sections, given, settings, report);
     checkResponse(response);
     const { statusCode: status, contentType, data } = response;
     checkSize(data.length, settings);
     return {
       status,
-      headers: contentType === '' ? [] : [['Content-Type', contentType]],
+      headers: answerHeaders(given, contentType),
       body: hasBody(status) ? data : NO_BYTES,
     };
   };
@@ -72,6 +79,7 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
 /** As nothing has been sent yet, a stream that fails gets the status of its failure. */
 async function gatherStream(
   sections: AsyncIterable<Section>,
+  headers: Headers,
   settings: Settings,
   report: Report,
 ): Promise<HttpResponse> {
@@ -94,7 +102,19 @@ async function gatherStream(
   }
   add(format.end(failure));
   const body = Buffer.concat([...batches, Buffer.from(text)]);
-  return { status: failure?.status ?? 200, headers: [['Content-Type', JSON_TYPE]], body };
+  if (failure) return { status: failure.status, headers: [['Content-Type', JSON_TYPE]], body };
+  // They describe the elements, not the JSON around them.
+  const aboutElements = ['content-encoding', 'content-disposition'];
+  return { status: 200, headers: answerHeaders(headers, JSON_TYPE, aboutElements), body };
+}
+
+/** Throws a 502 for a header that HTTP cannot carry. */
+function answerHeaders(given: Headers, contentType: string, dropped: string[] = []): Header[] {
+  const own: Header[] = contentType === '' ? [] : [['content-type', contentType]];
+  const headers = endToEnd([...given], ['content-length', ...own.map(([name]) => name), ...dropped]);
+  const [bad] = headers.find((each) => !isValidHeader(each)) ?? [];
+  if (bad === undefined) return [...own, ...headers];
+  throw new StatusError(502, `the service answered with a header ${show(bad)} that HTTP cannot carry`);
 }
 
 function checkSize(size: number, { maxBodyBytes }: Settings): void {

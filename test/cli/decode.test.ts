@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { parseHex } from '../../src/cli/hex.js';
 import { MessageReader } from '../../src/cli/readings.js';
-import { encodeControl } from '../../src/codec/control.js';
+import { encodeClaim, encodeControl } from '../../src/codec/control.js';
 import { encodePacket } from '../../src/codec/index.js';
 import { failure, HOSTILE, jsonLines, runIbus, UNSAFE } from '../support/cli.js';
 import { openClient, openPair, sharedServer } from '../support/harness.js';
@@ -116,6 +116,36 @@ test('it explains a live extended exchange, and a credit', async () => {
   ]);
   const credit = hex(encodeControl({ kind: 'credit', consumed: 4096, id: 'abc1' }));
   expect((await decode(['--control', credit])).stdout).toBe('credit for exchange "abc1", 4096 consumed\n');
+});
+
+test('it explains both directions of an upload, with the headers of its answer', async () => {
+  const [toCaller, toHandler] = [[], []];
+  const tap = await openClient(server);
+  const { call } = await openPair(server, async (_ctx, sender, { upload }) => {
+    for await (const data of upload) void data;
+    await sender.sendResponse({ statusCode: 201, headers: { ETag: '7' } });
+  });
+  tap.subscribe('>', {
+    callback: (_error, { subject, data }) =>
+      (/^_IBUS\.q\.(?!p0$)/.test(subject) ? toHandler : toCaller).push(hex(data)),
+  });
+  await tap.flush();
+  await call({ upload: ['hello'] }, { timeout: Infinity });
+  await tap.flush();
+  const answer = await decode(['--lines', '--wire', 'trailing', ...toCaller]);
+  expect(answer.stdout).toMatch(
+    /"upload":true.*: upload receipt .* headers \[\["etag","7"\]\]\n {2}response 201/s,
+  );
+  const kinds = jsonLines((await decode(['--lines', '--json', ...toCaller])).stdout).map(({ kind }) => kind);
+  expect(kinds).toEqual(expect.arrayContaining(['request', 'upload-receipt', 'frame']));
+  expect(await decode(['--lines', '--control', ...toHandler])).toMatchObject({
+    code: 0,
+    stdout: expect.stringMatching(/frame 0 .*element: hello/s),
+  });
+  const claim = encodeClaim({ instance: 'Xq3T0bLr8mZc', held: ['a'], unknown: [] });
+  expect((await decode([hex(claim)])).stdout).toBe(
+    'reply to a probe: Xq3T0bLr8mZc has exchanges ["a"], and does not know []\n',
+  );
 });
 
 test('hostile bytes cannot steer the terminal, and bad ones have their exit codes', async () => {

@@ -1,6 +1,11 @@
+import { hostname } from 'node:os';
 import { expect, test } from 'vitest';
+import { formatRanges } from '../../src/balance/ranges.js';
 import { coverageOf } from '../../src/cli/coverage.js';
+import { sharesOf } from '../../src/cli/shares.js';
+import { defineContract, serveContract, stream, unary } from '../../src/contract/index.js';
 import { StatusError } from '../../src/index.js';
+import { createFleet, JETSTREAM } from '../support/balance.js';
 import { failure, HOSTILE, jsonLines, runIbus, UNSAFE } from '../support/cli.js';
 import { openBus, openClient, openPair, ownServer, sharedServer } from '../support/harness.js';
 
@@ -124,6 +129,47 @@ test('services points out partitions that overlap, but not those that a group sh
     [[4, 5]],
     undefined,
   ]);
+});
+
+test('services shows who holds what of a balanced queue, and where', async () => {
+  const jetStream = await ownServer(JETSTREAM);
+  const fleet = createFleet(jetStream);
+  const instances = [await fleet.join(), await fleet.join()];
+  await fleet.settled(...instances);
+  const [headings, ...rows] = cells((await ibus('services', jetStream)).stdout);
+  expect(headings.slice(0, 3)).toEqual(['NAME', 'ID', 'HOST']);
+  expect(rows.slice(2)).toEqual([[''], ['queue q: every partition is served']]);
+  for (const { service } of instances) {
+    const held = `${formatRanges(service.partitions)} of 6`;
+    expect(rows).toContainEqual(['q', service.id, hostname(), '0.0.0', '3', 'q', held, 'trailing']);
+  }
+});
+
+test('balanced instances never count as a group, and a refused partition counts as unserved', () => {
+  const report = (id, more) => ({
+    ...{ name: 'q', id, ...more },
+    metadata: { 'ibus.queue': 'q', 'ibus.partitions': '4', 'ibus.served': '0,2-3', 'ibus.balance': 'leases' },
+  });
+  const coverage = (...reports) => coverageOf(reports.flatMap(sharesOf), new Map())[0];
+  expect(coverage(report('a'), report('b')).overlapping).toEqual([
+    [0, 0],
+    [2, 3],
+  ]);
+  const endpoints = ['0', '1', '2'].map((number) => ({ metadata: { 'ibus.partition': number } }));
+  expect(coverage(report('a', { endpoints })).unserved).toEqual([
+    [1, 1],
+    [3, 3],
+  ]);
+});
+
+test('services shows the methods of a contract', async () => {
+  const contract = defineContract({ queue: 'orders', methods: { get: unary({}), list: stream({}) } });
+  const bus = await openBus({ servers: server.url, queues: contract.queues });
+  await serveContract(bus, contract, { handlers: { get: () => 1, list: () => [1] } });
+  const [text, json] = await Promise.all([ibus('services'), ibus('services --json')]);
+  expect(text.stdout).toContain('queue orders: methods get (unary), list (stream)\n');
+  expect(jsonLines(json.stdout)[0].queues[0].methods).toEqual({ get: 'unary', list: 'stream' });
+  expect(await ibus('request orders get')).toMatchObject({ code: 0, stdout: '1' });
 });
 
 test('--queue takes a list', async () => {

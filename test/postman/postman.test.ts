@@ -74,8 +74,8 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
   const [broker, server] = [sharedBroker(), sharedServer()];
 
   describe('an exposed queue', () => {
-    async function expose(handler, options = {}, wsid?) {
-      const pair = await openPair(server, handler);
+    async function expose(handler, { host, ...options } = {}, wsid?) {
+      const pair = await openPair(server, handler, { host });
       const bridge = await openPostman(broker, {
         expose: { bus: pair.caller, queue: 'q', wsid },
         ...options,
@@ -104,7 +104,7 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
     });
 
     test('refuses what the bus cannot carry', async () => {
-      const { send } = await expose(echo, { maxBodyBytes: 2 << 20 });
+      const { send } = await expose(echo, { maxBodyBytes: 2 << 20, host: { extended: false } });
       const answers = await Promise.all([
         send('/', { method: 'OPTIONS' }),
         send('/', { headers: { 'Ibus-Wsid': 'x' } }),
@@ -180,6 +180,24 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
         .toMatchObject([{ message: expect.stringMatching(/dropped a request.*(409|clash)/) }]);
     });
 
+    test('takes a body over max_payload, and passes the headers of a response or a stream back', async () => {
+      const headers = [
+        ['Set-Cookie', 'a=1'],
+        ['Set-Cookie', 'b=2'],
+        ['Content-Length', '1'],
+        ['Upgrade', 'x'],
+      ];
+      const { send } = await expose((_ctx, sender, { body }) =>
+        body.length > 0
+          ? sender.sendResponse({ statusCode: 200, data: String(body.length), headers })
+          : sender.stream((out) => out.objectSection('a', [], 1), { headers }),
+      );
+      const answers = [await send('/', { method: 'POST', body: Buffer.alloc(2_000_000) }), await send('/')];
+      expect(answers).toMatchObject([{ text: '2000000' }, { text: expect.stringContaining('sections') }]);
+      for (const answer of answers)
+        expect([answer.headers['set-cookie'], answer.headers.upgrade]).toEqual([['a=1', 'b=2'], undefined]);
+    });
+
     test('starts each request in an async context of its own', async () => {
       const [user, seen] = [new AsyncLocalStorage(), []];
       const logIn = ({ resource }) => (seen.push(user.getStore()), user.enterWith(resource), 0);
@@ -229,6 +247,17 @@ describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
       });
       expect(Buffer.from(headers['x-name'][0], 'latin1').toString()).toBe('à: b');
       expect([headers['ibus-wsid'], headers['accept-encoding']]).toEqual([[String(2n ** 60n)], undefined]);
+    });
+
+    test('makes a body of an upload, within the limit, and passes the headers back', async () => {
+      const backend = await openBackend(({ body }, response) => response.setHeader('ETag', '7').end(body));
+      const bridge = await openPostman(broker, { forward: backend.url, maxBodyBytes: 5 });
+      const { call } = await openPair(server, bridge.handlerFor(bridge.service));
+      const { response, headers } = await call({ method: 'PUT', upload: ['a', 'bcd', 'e'] });
+      expect([response.text(), headers.get('etag')]).toEqual(['abcde', '7']);
+      expect((await call({ upload: ['abc', 'def'] })).response.statusCode).toBe(413);
+      expect((await call({ body: 'a', upload: ['b'] })).response.statusCode).toBe(400);
+      expect(backend.seen).toHaveLength(1);
     });
 
     test('turns failures into statuses', async () => {

@@ -12,7 +12,7 @@ const FLAGS = {
   wire: { type: 'string', value: 'layout', help: 'trailing or leading; default: whichever fits' },
   lines: { type: 'boolean', short: 'l', help: 'each line or operand is the next message of one exchange' },
   'in-map': { type: 'boolean', help: 'a map section is open, so an element has a name' },
-  control: { type: 'boolean', help: 'read a credit or cancellation from an _IBUS subject' },
+  control: { type: 'boolean', help: 'read a credit, receipt, probe or upload frame from an _IBUS subject' },
   ...JSON_FLAG,
 } as const;
 
@@ -30,7 +30,7 @@ export const decode = defineCommand({
     const wires = flags.wire === undefined ? (['trailing', 'leading'] as const) : [checkWire(flags.wire)];
     const reader = new MessageReader(wires, flags['in-map'] ?? false);
     for (const message of await readMessages(invocation)) {
-      const readings = flags.control ? [readControl(message)] : reader.read(message);
+      const readings = flags.control ? [readControl(message, reader)] : reader.read(message);
       await out.lines(readings.flatMap(({ json, lines }) => (flags.json ? [json] : lines)));
     }
   },
