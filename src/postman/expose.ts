@@ -4,17 +4,17 @@ import { internalsOf } from '../bus/internals.js';
 import { queueNamed } from '../bus/options.js';
 import { NO_BYTES } from '../codec/bytes.js';
 import { METHODS } from '../codec/request.js';
-import { BusError, checkFunction, checkKeys, show, StatusError } from '../errors.js';
+import { BusError, checkFunction, checkKeys, StatusError } from '../errors.js';
+import { headersOfJson, passableHeaders } from '../http/answer-headers.js';
 import { startCall } from '../http/bus-call.js';
 import { failureOf, type Failure } from '../http/failure.js';
 import { RouterJson } from '../http/formats.js';
-import { canonicalName, endToEnd, toHeaderRecord, type Header } from '../http/headers.js';
+import { canonicalName, toHeaderRecord } from '../http/headers.js';
 import { checkResponse, hasBody, JSON_TYPE } from '../http/reply.js';
 import { forEachElement } from '../http/stream-reply.js';
 import { isMethod, parseQuery, parseWsid, percentDecode, splitUrl } from '../http/target.js';
 import type { Section } from '../sections/section.js';
 import { failureResponse } from './failure-response.js';
-import { isValidHeader } from './header-lines.js';
 import type { PostmanOptions, Settings } from './options.js';
 import {
   PartlyDown,
@@ -70,7 +70,10 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
     checkSize(data.length, settings);
     return {
       status,
-      headers: answerHeaders(given, contentType),
+      headers:
+        contentType === ''
+          ? passableHeaders(given)
+          : [['Content-Type', contentType], ...passableHeaders(given, ['content-type'])],
       body: hasBody(status) ? data : NO_BYTES,
     };
   };
@@ -103,18 +106,7 @@ async function gatherStream(
   add(format.end(failure));
   const body = Buffer.concat([...batches, Buffer.from(text)]);
   if (failure) return { status: failure.status, headers: [['Content-Type', JSON_TYPE]], body };
-  // They describe the elements, not the JSON around them.
-  const aboutElements = ['content-encoding', 'content-disposition'];
-  return { status: 200, headers: answerHeaders(headers, JSON_TYPE, aboutElements), body };
-}
-
-/** Throws a 502 for a header that HTTP cannot carry. */
-function answerHeaders(given: Headers, contentType: string, dropped: string[] = []): Header[] {
-  const own: Header[] = contentType === '' ? [] : [['content-type', contentType]];
-  const headers = endToEnd([...given], ['content-length', ...own.map(([name]) => name), ...dropped]);
-  const [bad] = headers.find((each) => !isValidHeader(each)) ?? [];
-  if (bad === undefined) return [...own, ...headers];
-  throw new StatusError(502, `the service answered with a header ${show(bad)} that HTTP cannot carry`);
+  return { status: 200, headers: [['Content-Type', JSON_TYPE], ...headersOfJson(headers)], body };
 }
 
 function checkSize(size: number, { maxBodyBytes }: Settings): void {

@@ -36,10 +36,6 @@ export async function connectToServers(
   }
 }
 
-export function closeConnection(connection: OwnConnection): Promise<void> {
-  return connection.close();
-}
-
 function parseServers(servers: unknown): URL[] {
   const list: unknown = typeof servers === 'string' ? servers.split(/[;,]/) : servers;
   if (!Array.isArray(list)) throw invalid(`servers must be a string or an array, not ${show(servers)}`);

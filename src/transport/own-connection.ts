@@ -21,6 +21,8 @@ const SETTLE_MS = 100;
  */
 export class OwnConnection implements Connection {
   readonly options: DialOptions;
+  /** The data of all messages published so far. */
+  sentBytes = 0;
   readonly #subscriptions = new ChurnMap<MovableSubscription, MovableSubscription>();
   readonly #statuses = new EventEmitter();
   readonly #closing = deferred();
@@ -48,6 +50,7 @@ export class OwnConnection implements Connection {
   }
 
   publish(...publication: Publication): void {
+    this.sentBytes += publication[1].length;
     if (this.#held) this.#held.publications.push(publication);
     else if (this.#oldNode) this.#oldNode.publish(publication);
     else this.#node.publish(...publication);

@@ -126,7 +126,7 @@ test('a service that takes neither a large body nor an upload is not run, and th
 test.skipIf(!HAS_TERMINAL)('a terminal shows the progress, and the answer takes its place', async () => {
   const go = event();
   await openPair(server, async (_ctx, sender, { upload }) => {
-    for await (const _chunk of upload) await go;
+    await Readable.from(upload, { highWaterMark: 1 }).forEach(() => go);
     await sender.sendJson('stored');
   });
   const { printed, exited } = startIbusOnTerminal(command(['--upload', '-f', zeros(8_000_000)]));
