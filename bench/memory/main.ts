@@ -1,4 +1,4 @@
-// npm run bench:memory [-- --write]: peak memory for 1 GB, then 10 GB, through a slow reader.
+// npm run bench:memory [-- --write]: peak memory for long streams and uploads to a slow reader.
 import { startNatsServer } from '../../dev/nats-server.js';
 import { figure, machine, publish, table } from '../support/report.js';
 import { startWorker, type Worker } from '../support/worker.js';
@@ -10,26 +10,24 @@ const server = await startNatsServer();
 const start = (): Promise<Worker<Side>> =>
   startWorker<Side>(new URL('side.ts', import.meta.url), [server.url]);
 const rows: string[][] = [];
-for (const gigabytes of [1, 10]) {
-  const [handler, reader] = await Promise.all([start(), start()]);
-  const idle = await reader.call('usage');
+for (const [direction, gigabytes] of [
+  ['stream', 1],
+  ['stream', 10],
+  ['upload', 10],
+] as const) {
+  const [handler, caller] = await Promise.all([start(), start()]);
+  const idle = await caller.call('peakMb');
   await handler.call('serve');
   const began = performance.now();
-  await reader.call('read', gigabytes * 1e9);
-  const ms = performance.now() - began;
-  const [sent, read] = await Promise.all([handler.call('usage'), reader.call('usage')]);
-  const peaks = [idle, sent, read].map(({ peakMb }) => `${figure(peakMb)} MB`);
-  rows.push([
-    `${gigabytes} GB`,
-    `${figure(ms / 1000)} s`,
-    `${Math.round((sent.waitedMs / ms) * 100)}%`,
-    ...peaks,
-  ]);
-  if (Math.max(sent.peakMb, read.peakMb) >= LIMIT_MB) process.exitCode = 1;
-  await Promise.all([handler.kill(), reader.kill()]);
+  await caller.call('call', direction, gigabytes * 1e9);
+  const seconds = (performance.now() - began) / 1000;
+  const peaks = await Promise.all([handler.call('peakMb'), caller.call('peakMb')]);
+  rows.push([`${gigabytes} GB ${direction}`, ...[seconds, idle, ...peaks].map(figure)]);
+  if (Math.max(...peaks) >= LIMIT_MB) process.exitCode = 1;
+  await Promise.all([handler.kill(), caller.kill()]);
 }
 await server.stop();
-const head = ['Stream', 'time', 'handler waiting', 'a process at rest', 'handler peak', 'reader peak'];
+const head = ['', 'seconds', 'MB at rest', 'handler peak', 'caller peak'];
 await publish(
   'memory',
   `${machine(server.version)}.\n\n${table(head, rows)}`,

@@ -1,18 +1,23 @@
 import { figure } from '../support/report.js';
-import { medianRate, OURS, PLAIN, TITLES, type Results } from './results.js';
+import { CONTRACT, medianOf, OURS, PLAIN, TITLES, ZOD, type Run } from './results.js';
 
-const CHARTED = ['rows', 'pulledRows', 'echo64', 'echo1', 'shortStreams', 'blobs'] as const;
-const PANEL = { width: 450, height: 165 };
+const CHARTED = ['rows', 'batchedRows', 'echo64', 'echo1', 'shortStreams', 'blobs'] as const;
+const PANEL = { width: 450, height: 245 };
 const LABEL_WIDTH = 175;
 const BAR_WIDTH = 195;
-const COLOURS: Record<string, string> = { [OURS]: '#1f6feb', [PLAIN]: '#8db8f7' };
+const COLOURS: Record<string, string> = {
+  [OURS]: '#1f6feb',
+  [CONTRACT]: '#1f6feb',
+  [ZOD]: '#1f6feb',
+  [PLAIN]: '#8db8f7',
+};
 
 /** A panel of bars for each workload, each on a scale of its own from zero. */
-export function drawChart(results: Results): string {
+export function drawChart(runs: Run[]): string {
   const panels = CHARTED.map((workload, index) => {
-    const rates = [...(results.get(workload) ?? [])].map(([name, samples]) => ({
+    const rates = [...(runs[0]?.get(workload)?.keys() ?? [])].map((name) => ({
       name,
-      rate: medianRate(samples),
+      rate: medianOf(runs, workload, name, 'rate'),
     }));
     const top = Math.max(...rates.map(({ rate }) => rate));
     const bars = rates.map(({ name, rate }, row) => {

@@ -1,4 +1,4 @@
-// npm run bench [-- --rounds 11 --ms 700 --only rows,echo64 --no-peers --write]
+// npm run bench [-- --runs 3 --rounds 5 --ms 500 --only rows,echo64 --no-peers --write]
 import { execSync } from 'node:child_process';
 import { existsSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
@@ -7,24 +7,25 @@ import { machine, publish } from '../support/report.js';
 import { startWorker, type Worker } from '../support/worker.js';
 import { drawChart } from './chart.js';
 import { measureCodec } from './codec.js';
-import { BARE, MOLECULER, OURS, PLAIN, targetTable, workloadTables, type Results } from './results.js';
+import { BARE, CONTRACT, MOLECULER, OURS, PLAIN, ratioTable, targetTable, ZOD, type Run } from './results.js';
 import { measureScaling } from './scaling.js';
 import type { Side } from './side.js';
 import { WORKLOADS, type Sample, type WorkloadName } from './workloads.js';
 
 const { values: flags } = parseArgs({
   options: {
-    rounds: { type: 'string', default: '11' },
-    ms: { type: 'string', default: '700' },
+    runs: { type: 'string', default: '3' },
+    rounds: { type: 'string', default: '5' },
+    ms: { type: 'string', default: '500' },
     only: { type: 'string' },
     'no-peers': { type: 'boolean' },
     write: { type: 'boolean' },
   },
 });
-const [rounds, ms] = [Number(flags.rounds), Number(flags.ms)];
+const [runs, rounds, ms] = [Number(flags.runs), Number(flags.rounds), Number(flags.ms)];
 const parts = [...Object.keys(WORKLOADS), 'scaling', 'codec'];
 const chosen = flags.only?.split(',') ?? parts;
-if (!(rounds >= 1 && ms > 0)) throw new Error('--rounds and --ms take positive numbers');
+if (!(runs >= 1 && rounds >= 1 && ms > 0)) throw new Error('--runs, --rounds and --ms take positive numbers');
 if (chosen.some((part) => !parts.includes(part))) throw new Error(`--only takes some of ${parts.join(',')}`);
 if (flags.write && (flags.only || flags['no-peers'])) throw new Error('--write needs the whole benchmark');
 
@@ -32,6 +33,8 @@ const WARM_UPS = 3;
 const here = (path: string): URL => new URL(path, import.meta.url);
 const modules = {
   [OURS]: 'contenders/ibus.ts',
+  [CONTRACT]: 'contenders/contract.ts',
+  [ZOD]: 'contenders/contract-zod.ts',
   [PLAIN]: 'contenders/ibus-plain.ts',
   [BARE]: 'contenders/nats.ts',
 };
@@ -39,24 +42,20 @@ const peers = {
   [MOLECULER]: '../peers/moleculer.ts',
   'NestJS 11': '../peers/nest.ts',
   'grpc-js 1.14': '../peers/grpc.ts',
+  'connect-es 2': '../peers/connect.ts',
+  'oRPC 1': '../peers/orpc.ts',
 };
-if (!flags['no-peers'] && !existsSync(here('../peers/node_modules'))) {
+if (!flags['no-peers'] && !existsSync(here('../peers/node_modules/@orpc'))) {
   execSync('npm ci --no-audit --no-fund', { cwd: here('../peers'), stdio: 'inherit' });
 }
 
 const server = await startNatsServer();
-const workers: Worker<Side>[] = [];
-const callers = new Map<string, Worker<Side>>();
-for (const [name, path] of Object.entries(flags['no-peers'] ? modules : { ...modules, ...peers })) {
-  const start = (): Promise<Worker<Side>> => startWorker<Side>(here('side.ts'), [here(path).href]);
-  const [handler, caller] = await Promise.all([start(), start()]);
-  await caller.call('connect', await handler.call('serve', server.url));
-  workers.push(handler, caller);
-  callers.set(name, caller);
-}
 
 /** Each round runs every contender once, starting with another one each time. */
-async function measure(workload: WorkloadName): Promise<Map<string, Sample[]>> {
+async function measure(
+  callers: Map<string, Worker<Side>>,
+  workload: WorkloadName,
+): Promise<Map<string, Sample[]>> {
   const order = [...callers];
   const samples = new Map<string, Sample[]>();
   for (let round = 0; round < WARM_UPS + rounds; round++) {
@@ -70,17 +69,33 @@ async function measure(workload: WorkloadName): Promise<Map<string, Sample[]>> {
   return new Map([...samples].map(([name, all]) => [name, all.slice(WARM_UPS)]));
 }
 
-const results: Results = new Map();
-for (const workload of chosen.filter((part): part is WorkloadName => part in WORKLOADS)) {
-  console.error(`measuring ${workload}`);
-  results.set(workload, await measure(workload));
+/** In processes of its own, since what the compiler makes of the code differs from one to the next. */
+async function wholeRun(number: number): Promise<Run> {
+  const workers: Worker<Side>[] = [];
+  const callers = new Map<string, Worker<Side>>();
+  for (const [name, path] of Object.entries(flags['no-peers'] ? modules : { ...modules, ...peers })) {
+    const start = (): Promise<Worker<Side>> => startWorker<Side>(here('side.ts'), [here(path).href]);
+    const [handler, caller] = await Promise.all([start(), start()]);
+    await caller.call('connect', await handler.call('serve', server.url));
+    workers.push(handler, caller);
+    callers.set(name, caller);
+  }
+  const run: Run = new Map();
+  for (const workload of chosen.filter((part): part is WorkloadName => part in WORKLOADS)) {
+    console.error(`run ${number}: ${workload}`);
+    run.set(workload, await measure(callers, workload));
+  }
+  await Promise.all(workers.map((worker) => worker.kill()));
+  return run;
 }
-await Promise.all(workers.map((worker) => worker.kill()));
+
+const results: Run[] = [];
+while (results.length < runs) results.push(await wholeRun(results.length + 1));
 
 const report = [
-  `${machine(server.version)}; ${rounds} rounds of ${ms} ms.`,
+  `${machine(server.version)}; ${runs} runs of ${rounds} rounds of ${ms} ms.`,
   targetTable(results),
-  ...workloadTables(results),
+  ratioTable(results),
 ];
 if (chosen.includes('scaling')) report.push(await measureScaling(server.url, rounds));
 if (chosen.includes('codec')) report.push(measureCodec(rounds));

@@ -3,76 +3,110 @@ import type { Sample, WorkloadName } from './workloads.js';
 
 export const BARE = 'bare nats.js';
 export const OURS = 'ibus-nats';
-export const PLAIN = 'ibus-nats, extended: false';
+export const CONTRACT = 'contract';
+export const ZOD = 'contract, zod';
+export const PLAIN = 'extended: false';
 export const MOLECULER = 'Moleculer 0.14';
 
 export const TITLES: Record<WorkloadName, string> = {
   echo1: 'Echoes/s, 1 in flight',
   echo64: 'Echoes/s, 64 in flight',
-  rows: 'Rows/s, pushed',
+  rows: 'Rows/s',
   pulledRows: 'Rows/s, for await',
+  batchedRows: 'Rows/s, batched',
+  wideRows: 'Wide rows/s',
+  wideBatches: 'Wide rows/s, batched',
   blobs: 'MB/s, 64 KiB elements',
-  shortStreams: 'Three-row streams/s, 64 in flight',
-  beside: 'Rows/s with echoes beside them',
+  upload: 'MB/s, uploaded',
+  shortStreams: 'Three-row streams/s',
+  beside: 'Rows/s beside echoes',
 };
 
 /** By workload, then by contender: a sample for each round. */
-export type Results = Map<WorkloadName, Map<string, Sample[]>>;
+export type Run = Map<WorkloadName, Map<string, Sample[]>>;
 
-export const medianRate = (samples: Sample[]): number => median(samples.map(({ rate }) => rate));
+const samplesOf = (run: Run, workload: WorkloadName, name: string): Sample[] =>
+  run.get(workload)?.get(name) ?? [];
 
-/** The median of the ratios within each round, which cancels drift of the machine between rounds. */
-function ratio(samples: Sample[] | undefined, base: Sample[] | undefined): number | undefined {
-  return samples && base && median(samples.map(({ rate }, round) => rate / (base[round]?.rate ?? NaN)));
+/** The median of the runs' medians. `NaN` for what was not measured. */
+export function medianOf(runs: Run[], workload: WorkloadName, name: string, key: keyof Sample): number {
+  return median(
+    runs.map((run) => median(samplesOf(run, workload, name).map((sample) => sample[key] ?? NaN))),
+  );
 }
 
-export function workloadTables(results: Results): string[] {
-  return [...results].map(([workload, contenders]) => {
-    const timed = [...contenders.values()][0]?.[0]?.p50 !== undefined;
-    const rows = [...contenders].map(([name, samples]) => {
-      const rates = samples.map(({ rate }) => rate);
-      const latencies = (['p50', 'p99'] as const).map((key) =>
-        figure(median(samples.map((sample) => sample[key] ?? NaN))),
-      );
-      const spread = `${figure(Math.min(...rates))} to ${figure(Math.max(...rates))}`;
-      const toBare = ratio(samples, contenders.get(BARE))?.toFixed(2) ?? '';
-      return [name, figure(median(rates)), spread, toBare, ...(timed ? latencies : [])];
-    });
-    return table(
-      [TITLES[workload], 'median', 'range', 'to bare', ...(timed ? ['p50 ms', 'p99 ms'] : [])],
-      rows,
-    );
+/** For each run, the median of the ratios within its rounds, which cancels drift of the machine between them. */
+function toBare(runs: Run[], workload: WorkloadName, name: string): number[] {
+  return runs.map((run) => {
+    const bare = samplesOf(run, workload, BARE);
+    return median(samplesOf(run, workload, name).map(({ rate }, round) => rate / (bare[round]?.rate ?? NaN)));
   });
 }
 
-/** Workload, contender, what it is compared with, and the least ratio. */
-const TARGETS: [WorkloadName, string, string, number][] = [
-  ['rows', OURS, BARE, 2],
-  ['pulledRows', OURS, BARE, 1.5],
-  ['rows', PLAIN, BARE, 0.8],
-  ['echo64', OURS, BARE, 1.5],
-  ['echo64', OURS, MOLECULER, 1],
-  ['echo1', OURS, BARE, 0.95],
-  ['blobs', OURS, BARE, 0.9],
+/** Bare nats.js as rates, and every other contender as a multiple of it. */
+export function ratioTable(runs: Run[]): string {
+  const workloads = [...(runs[0]?.keys() ?? [])];
+  const others = [...new Set(workloads.flatMap((each) => [...(runs[0]?.get(each)?.keys() ?? [])]))].filter(
+    (name) => name !== BARE,
+  );
+  const cell = (value: number, format: (value: number) => string): string =>
+    Number.isNaN(value) ? '' : format(value);
+  const rows = workloads.map((workload) => [
+    TITLES[workload],
+    figure(medianOf(runs, workload, BARE, 'rate')),
+    ...others.map((name) => cell(median(toBare(runs, workload, name)), (ratio) => `${ratio.toFixed(2)}x`)),
+  ]);
+  if (workloads.includes('beside'))
+    rows.push([
+      'Median ms of those echoes',
+      ...[BARE, ...others].map((name) => cell(medianOf(runs, 'beside', name, 'p50'), figure)),
+    ]);
+  return table(['', BARE, ...others], rows);
+}
+
+/** Workload, contender, and the least ratio to bare nats.js. */
+const TARGETS: [WorkloadName, string, number][] = [
+  ['rows', OURS, 2.75],
+  ['batchedRows', CONTRACT, 4],
+  ['batchedRows', ZOD, 2.5],
+  ['echo64', OURS, 1.8],
+  ['echo64', CONTRACT, 1.5],
+  ['echo1', OURS, 1],
+  ['shortStreams', OURS, 1.4],
+  ['blobs', OURS, 1],
+  ['upload', OURS, 1],
+  ['beside', OURS, 2],
 ];
+/** How many idle echoes an echo beside a stream may take. */
+const MOST_DELAY = 10;
 
-export function targetTable(results: Results): string {
-  const rows = TARGETS.flatMap(([workload, name, base, least]) => {
-    // Against bare rows at their quickest, with a callback, however ours are read.
-    const baseline = results.get(workload === 'pulledRows' ? 'rows' : workload)?.get(base);
-    const measured = ratio(results.get(workload)?.get(name), baseline);
-    if (measured === undefined) return [];
-    const against = workload === 'pulledRows' ? `${base}, pushed` : base;
-    return [
-      [
-        TITLES[workload],
-        name,
-        against,
-        `${least}x`,
-        `${measured.toFixed(2)}x`,
-        measured >= least ? 'met' : '**missed**',
-      ],
-    ];
-  });
-  return table(['Target', 'of', 'against', 'at least', 'measured', ''], rows);
+export function targetTable(runs: Run[]): string {
+  const row = (
+    title: string,
+    target: string,
+    ratios: number[],
+    met: (ratio: number) => boolean,
+  ): string[][] => {
+    const measured = median(ratios);
+    if (Number.isNaN(measured)) return [];
+    const range = `${Math.min(...ratios).toFixed(2)}–${Math.max(...ratios).toFixed(2)}`;
+    return [[title, target, `${measured.toFixed(2)}x${met(measured) ? '' : ', **missed**'}`, range]];
+  };
+  const delays = runs.map(
+    (run) => medianOf([run], 'beside', OURS, 'p50') / medianOf([run], 'echo1', OURS, 'p50'),
+  );
+  return table(
+    ['Target', 'bound', 'measured', 'runs'],
+    [
+      ...TARGETS.flatMap(([workload, name, least]) =>
+        row(
+          TITLES[workload] + (name === OURS ? '' : `, ${name}`),
+          `≥${least}x`,
+          toBare(runs, workload, name),
+          (ratio) => ratio >= least,
+        ),
+      ),
+      ...row('Those echoes, to an idle one', `≤${MOST_DELAY}x`, delays, (ratio) => ratio <= MOST_DELAY),
+    ],
+  );
 }

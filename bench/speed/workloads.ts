@@ -1,6 +1,15 @@
 // What the caller's process measures. Every workload checks all that it receives.
 import { quantile } from '../support/report.js';
-import { BLOB, ECHO_BYTES, ECHO_TEXT, makeRow, type Client, type Feed, type Row } from './contender.js';
+import {
+  BLOB,
+  ECHO_BYTES,
+  ECHO_TEXT,
+  makeRow,
+  makeWideRow,
+  type Client,
+  type Feed,
+  type Row,
+} from './contender.js';
 
 export interface Sample {
   /** Operations, rows or megabytes per second. */
@@ -15,13 +24,16 @@ type Echo = NonNullable<Client['echo']>;
 /** Runs for about `ms`. `rate` is that of the run before, for workloads that must fix a count in advance. */
 type Workload = (client: Client, ms: number, rate: number | undefined) => Promise<Sample> | undefined;
 
-const { customer: CUSTOMER } = makeRow(0);
+type RowFeed = Feed<Pick<Row, 'id' | 'customer'>>;
 
-export async function checkedRows(feed: Feed<Row>, count: number): Promise<void> {
+const { customer: CUSTOMER } = makeRow(0);
+const { customer: WIDE_CUSTOMER } = makeWideRow(0);
+
+export async function checkedRows(feed: RowFeed, count: number, customer = CUSTOMER): Promise<void> {
   let next = 0;
   let wrong = 0;
   await feed(count, (row) => {
-    if (row.id !== next++ || row.customer !== CUSTOMER) wrong++;
+    if (row.id !== next++ || row.customer !== customer) wrong++;
   });
   if (next !== count || wrong > 0) throw new Error(`got ${next} of ${count} rows, ${wrong} of them wrong`);
 }
@@ -38,6 +50,11 @@ async function checkedBlobs(feed: Feed<Uint8Array>, count: number): Promise<void
     if (blob[0] === BLOB[0] && blob[blob.length - 1] === BLOB[0]) bytes += blob.length;
   });
   if (bytes !== count * BLOB.length) throw new Error(`got ${bytes} of ${count * BLOB.length} bytes`);
+}
+
+async function checkedUpload(upload: NonNullable<Client['upload']>, count: number): Promise<void> {
+  const bytes = await upload(count);
+  if (bytes !== count * BLOB.length) throw new Error(`${bytes} of ${count * BLOB.length} bytes arrived`);
 }
 
 async function repeat(inFlight: number, ms: number, operation: () => Promise<void>): Promise<Sample> {
@@ -66,8 +83,13 @@ async function oneStream(
   return { rate: (Math.ceil(count) * unit * 1000) / (performance.now() - start) };
 }
 
-function rowStream(feed: Feed<Row> | undefined, ms: number, rate = 20_000): Promise<Sample> | undefined {
-  return feed && oneStream((rate * ms) / 1000, 1, (count) => checkedRows(feed, count));
+function rowStream(
+  feed: RowFeed | undefined,
+  ms: number,
+  rate = 20_000,
+  customer = CUSTOMER,
+): Promise<Sample> | undefined {
+  return feed && oneStream((rate * ms) / 1000, 1, (count) => checkedRows(feed, count, customer));
 }
 
 /** The rate is that of the stream, and the latencies are those of the echoes. */
@@ -91,8 +113,13 @@ export const WORKLOADS = {
   echo1: ({ echo }, ms) => echo && repeat(1, ms, () => checkedEcho(echo)),
   rows: ({ rows }, ms, rate) => rowStream(rows, ms, rate),
   pulledRows: ({ pulledRows }, ms, rate) => rowStream(pulledRows, ms, rate),
+  batchedRows: ({ batchedRows }, ms, rate) => rowStream(batchedRows, ms, rate),
+  wideRows: ({ wideRows }, ms, rate) => rowStream(wideRows, ms, rate, WIDE_CUSTOMER),
+  wideBatches: ({ wideBatches }, ms, rate) => rowStream(wideBatches, ms, rate, WIDE_CUSTOMER),
   blobs: ({ blobs }, ms, rate = 20) =>
     blobs && oneStream((rate * ms) / 1000 / BLOB_MB, BLOB_MB, (count) => checkedBlobs(blobs, count)),
+  upload: ({ upload }, ms, rate = 20) =>
+    upload && oneStream((rate * ms) / 1000 / BLOB_MB, BLOB_MB, (count) => checkedUpload(upload, count)),
   shortStreams: ({ rows }, ms) => rows && repeat(64, ms, () => checkedRows(rows, 3)),
   beside: ({ echo, rows }, ms, rate) => echo && rows && echoBesideStream(echo, rows, ms, rate),
 } satisfies Record<string, Workload>;

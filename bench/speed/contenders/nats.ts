@@ -1,8 +1,32 @@
 // The client alone: `request` for an echo, and one message a row with an empty one for the end.
 import { connect, createInbox, type Msg, type NatsConnection } from 'nats';
-import { BLOB, ECHO_BYTES, makeRow, type Contender, type Feed } from '../contender.js';
+import {
+  BLOB,
+  ECHO_BYTES,
+  makeRow,
+  makeWideRow,
+  type Contender,
+  type Feed,
+  type Row,
+  type WideRow,
+} from '../contender.js';
 
 /** Flushes about every megabyte, lest the client's buffer grow without bound. */
+async function publishPaced(
+  connection: NatsConnection,
+  count: number,
+  flushEvery: number,
+  publish: (id: number) => void,
+): Promise<void> {
+  let flushed: Promise<void> | undefined;
+  for (let id = 0; id < count; id++) {
+    publish(id);
+    if (id % flushEvery !== flushEvery - 1) continue;
+    await flushed;
+    flushed = connection.flush();
+  }
+}
+
 function serveFeed(
   connection: NatsConnection,
   subject: string,
@@ -10,14 +34,7 @@ function serveFeed(
   make: (id: number) => Uint8Array | string,
 ): void {
   const send = async (request: Msg): Promise<void> => {
-    const count = Number(request.string());
-    let flushed: Promise<void> | undefined;
-    for (let id = 0; id < count; id++) {
-      request.respond(make(id));
-      if (id % flushEvery !== flushEvery - 1) continue;
-      await flushed;
-      flushed = connection.flush();
-    }
+    await publishPaced(connection, Number(request.string()), flushEvery, (id) => request.respond(make(id)));
     request.respond();
   };
   connection.subscribe(subject, { queue: 'bare', callback: (_error, request) => void send(request) });
@@ -51,16 +68,34 @@ export default {
       callback: (_error, request) => request.respond(request.data),
     });
     serveFeed(connection, 'bare.rows', 4096, (id) => JSON.stringify(makeRow(id)));
+    serveFeed(connection, 'bare.wide', 2048, (id) => JSON.stringify(makeWideRow(id)));
     serveFeed(connection, 'bare.blobs', 8, () => BLOB);
+    let uploaded = 0;
+    connection.subscribe('bare.upload', {
+      callback(_error, message) {
+        uploaded += message.data.length;
+        if (message.respond(String(uploaded))) uploaded = 0;
+      },
+    });
     await connection.flush();
     return servers;
   },
   async connect(servers) {
     const connection = await connect({ servers, noAsyncTraces: true });
     const feed = feeds(connection);
+    const rows = feed('bare.rows', (message) => message.json<Row>());
+    const wideRows = feed('bare.wide', (message) => message.json<WideRow>());
     return {
       echo: async () => (await connection.request('bare.echo', ECHO_BYTES, { timeout: 10_000 })).data,
-      rows: feed('bare.rows', (message) => message.json()),
+      rows,
+      wideRows,
+      // It has no batches, so ours are compared with its quickest way.
+      batchedRows: rows,
+      wideBatches: wideRows,
+      async upload(count) {
+        await publishPaced(connection, count, 8, () => connection.publish('bare.upload', BLOB));
+        return Number((await connection.request('bare.upload', '', { timeout: 60_000 })).string());
+      },
       blobs: feed('bare.blobs', (message) => message.data),
       async pulledRows(count, onRow) {
         const reply = createInbox();
