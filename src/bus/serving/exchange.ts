@@ -226,6 +226,7 @@ export class Exchange {
     } catch (error) {
       if (!responder.begun) responder.reject(toBusError(error, 'TOO_LARGE'));
     }
+    this.partition.gate?.mayStart();
     if (responder.begun) this.#settled();
     else this.#start(handler);
   }
