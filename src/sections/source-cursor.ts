@@ -1,5 +1,5 @@
 // Each kind of source that is pulled, behind one interface that can be closed while a read is pending.
-import { once } from 'node:events';
+// Contracts use it too, so it imports nothing of Node at run time.
 import type { Readable } from 'node:stream';
 
 export interface Cursor<T> {
@@ -69,7 +69,8 @@ function adoptNodeStream<T>(stream: NodeStream): () => Cursor<T> {
     return result;
   };
   const close = (): unknown => {
-    const closed = !stream.destroyed && stream._readableState?.emitClose && once(stream, 'close');
+    const willClose = !stream.destroyed && stream._readableState?.emitClose;
+    const closed = willClose && new Promise((resolve) => stream.once('close', resolve));
     stream.destroy();
     return closed;
   };

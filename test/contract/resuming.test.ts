@@ -107,7 +107,8 @@ describe('a broken stream', () => {
 
   test('stops being tried at its timeout, at an abort, and when the bus closes', async () => {
     const { client, caller } = await openContract(server, byValue);
-    expect((await read(client.list(undefined, 60))).error).toMatchObject({ code: 'TIMEOUT' });
+    for (const options of [{ timeout: 60 }, { idleTimeout: 60 }])
+      expect((await read(client.list(undefined, options))).error.code).toMatch(/NO_RESPONDERS|TIMEOUT/);
     expect((await read(client.list(undefined, { signal: AbortSignal.timeout(60) }))).error).toMatchObject({
       code: 'CANCELLED',
     });

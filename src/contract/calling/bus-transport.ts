@@ -14,11 +14,11 @@ export function checkBus(bus: Bus): void {
 export function busTransport(bus: Bus, queueId: string): Transport {
   checkBus(bus);
   return (call) => {
-    const { name: resource, wsid, headers: header, body, timeout, idleTimeout, signal } = call;
+    const { name: resource, wsid, headers: header, body, upload, timeout, idleTimeout, signal, retry } = call;
     return bus
       .sendRequest2(
-        { queueId, wsid, method: 'POST', resource, header, query: queryOf(call), body },
-        { timeout, idleTimeout, signal },
+        { queueId, wsid, method: 'POST', resource, header, query: queryOf(call), body, upload },
+        { timeout, idleTimeout, signal, retry },
       )
       .then((result) => replyOf(call, result));
   };
@@ -32,13 +32,17 @@ function queryOf({ cursor, resumable }: TransportCall): Record<string, string> |
   };
 }
 
-function replyOf({ method, cursor }: TransportCall, result: Result): Reply {
+function replyOf({ method, cursor, onHeaders }: TransportCall, result: Result): Reply {
   const { response, sections } = result;
-  if (sections) {
-    if (method.kind === 'stream') return { runs: runsOf(sections, cursor !== undefined) };
-    void sections[Symbol.asyncIterator]().return?.();
-    throw invalidOutput([{ message: 'the service answered a unary method with a stream' }]);
+  try {
+    onHeaders?.(result.headers);
+    if (sections && method.kind === 'unary')
+      throw invalidOutput([{ message: 'the service answered a unary method with a stream' }]);
+  } catch (error) {
+    void sections?.[Symbol.asyncIterator]().return?.();
+    throw error;
   }
+  if (sections) return { runs: runsOf(sections, cursor !== undefined) };
   const { statusCode } = response;
   if (statusCode < 200 || statusCode > 299) throw readError(statusCode, response.text());
   if (method.kind === 'unary') return { value: response.data.length > 0 ? response : undefined };

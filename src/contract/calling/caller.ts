@@ -77,9 +77,12 @@ export class Caller {
     given?: number | MethodOptions,
     json?: string,
   ): Stream<Item> {
+    let readings = 0;
     return coldStream(async (reader) => {
       const options = checkMethodOptions(name, method, given);
-      const { signal } = options;
+      const { signal, upload } = options;
+      if (readings++ > 0 && upload !== undefined && !Array.isArray(upload))
+        throw new BusError('ALREADY_CONSUMED', 'an earlier reading of this stream has used up its upload');
       let call: TransportCall;
       try {
         if (signal?.aborted) throw cancelled(signal.reason);

@@ -1,4 +1,6 @@
+import type { RequestInput } from '../../codec/request.js';
 import type { Stream } from '../../sections/section.js';
+import type { Retry } from '../../transport/call-options.js';
 import type { Contract } from '../contract.js';
 import type { Cursor, ReceivedItem, SentItem, StreamMethod, UnaryMethod } from '../method.js';
 import type { Middleware } from '../middleware.js';
@@ -17,7 +19,7 @@ export interface MethodOptions<Position = Cursor> {
   /** Cancels the call, also at the handler. */
   signal?: AbortSignal;
   /** Default `'idempotent'` for a method that says so or has a cursor, else `'safe'`. Only `'idempotent'` resumes. */
-  retry?: false | 'safe' | 'idempotent';
+  retry?: Retry;
   /** Added to the client's own. */
   headers?: HeadersInput;
   /** Hears the headers of the answer. */
@@ -25,7 +27,7 @@ export interface MethodOptions<Position = Cursor> {
   /** Chooses the partition, in place of the method's `key`. Default 0. */
   wsid?: number | bigint;
   /** For a method with `upload`: its bytes, from any iterable, Node stream or web stream. */
-  upload?: Iterable<Uint8Array> | AsyncIterable<Uint8Array> | ReadableStream<Uint8Array>;
+  upload?: RequestInput['upload'];
   /** For a stream with a `cursor`: starts after this one. */
   cursor?: Position;
 }
@@ -52,7 +54,7 @@ export interface ClientOptions<Validate extends boolean = boolean> {
   /** The default for unary calls. */
   timeout?: number;
   /** The default for all calls. */
-  retry?: MethodOptions['retry'];
+  retry?: Retry;
 }
 
 /** A function for each method of a contract. A stream is cold: each reading of it makes a call. */

@@ -46,7 +46,7 @@ export class Reading<Item> {
   }
 
   async run(call: TransportCall): Promise<void> {
-    const { transport, handling } = this.#plan;
+    const { transport, queue, handling } = this.#plan;
     const needsCursors = call.resumable || call.cursor !== undefined || handling === 'relay';
     if (needsCursors && this.#method.cursor) this.#position = new Position(call.cursor);
     if (call.resumable && call.cursor === undefined && handling === 'parse' && mayTransform(this.#method))
@@ -54,7 +54,8 @@ export class Reading<Item> {
     const deadline = performance.now() + call.timeout;
     let attempt: TransportCall = call.resumable ? { ...call, retry: false } : call;
 
-    for (let failures = 0; ;) {
+    let [failures, brokeAt] = [0, NaN];
+    for (;;) {
       const [startedAt, deliveredBefore] = [performance.now(), this.delivered];
       let opened = false;
       try {
@@ -64,10 +65,19 @@ export class Reading<Item> {
         return;
       } catch (thrown) {
         const error = await receivedError(thrown, call, handling);
-        const wasSound = this.delivered > deliveredBefore || performance.now() - startedAt > SOUND_AFTER_MS;
+        if (!call.resumable || !this.#isBreak(error, opened)) throw error;
+        const now = performance.now();
+        const wasSound = this.delivered > deliveredBefore || now - startedAt > SOUND_AFTER_MS;
         failures = wasSound ? 0 : failures + 1;
-        if (!call.resumable || failures >= MAX_FAILURES || !this.#isBreak(error, opened)) throw error;
-        attempt = await this.#nextAttempt(attempt, error, failures, deadline);
+        if (wasSound || Number.isNaN(brokeAt)) brokeAt = now;
+        const pause = wasSound ? 0 : backOff(failures);
+        const giveUpAt = Math.min(deadline, brokeAt + (call.idleTimeout ?? Infinity));
+        // A caller who has set a time waits all of it for a service to come back.
+        const isPatient = giveUpAt < Infinity && error instanceof BusError && error.code === 'NO_RESPONDERS';
+        if (now + pause >= giveUpAt || (failures >= MAX_FAILURES && !isPatient)) throw error;
+        const cursor = await this.#prepareToResume(error, pause);
+        attempt = { ...attempt, cursor, timeout: Math.max(1, deadline - performance.now()) };
+        telemetry.observer?.resumed(queue, call.name);
       }
     }
   }
@@ -115,12 +125,8 @@ export class Reading<Item> {
     return error instanceof RpcError && error.code === 'UNAVAILABLE' && !isDeclaredError(error, this.#method);
   }
 
-  async #nextAttempt(
-    last: TransportCall,
-    cause: unknown,
-    failures: number,
-    deadline: number,
-  ): Promise<TransportCall> {
+  /** Gives the cursor to go on from. */
+  async #prepareToResume(cause: unknown, pause: number): Promise<Cursor | undefined> {
     const { signal } = this.#reader;
     const position = this.#position as Position;
     for (const { section, raw } of this.#landmarks?.items ?? [])
@@ -128,11 +134,8 @@ export class Reading<Item> {
     if (this.delivered > 0) this.#landmarks = undefined;
     position.resume(cause);
 
-    if (failures > 0) await sleep(Math.min(backOff(failures), deadline - performance.now()), signal);
-    const timeout = deadline - performance.now();
+    if (pause > 0) await sleep(pause, signal);
     if (signal.aborted) throw cancelled(signal.reason);
-    if (timeout < 1) throw new BusError('TIMEOUT', 'the stream timed out before it could go on', { cause });
-    telemetry.observer?.resumed(this.#plan.queue, last.name);
-    return { ...last, cursor: position.cursor, timeout };
+    return position.cursor;
   }
 }

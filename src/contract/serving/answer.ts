@@ -43,7 +43,8 @@ export class Answer {
 
   respond(statusCode: number, json: string | undefined): Promise<void> {
     const contentType = json === undefined ? '' : 'application/json';
-    return this.#call.sender.sendResponse({ statusCode, contentType, data: json ?? '' });
+    const { sender, responseHeaders: headers } = this.#call;
+    return sender.sendResponse({ statusCode, contentType, data: json ?? '', headers });
   }
 
   /** Throws what the caller may not see, so that the bus reports it and answers with a bare 500. */
@@ -66,7 +67,7 @@ export class Answer {
   }
 
   #open(): ResultSender {
-    return (this.#out ??= this.#call.sender.sendParallelResponse2());
+    return (this.#out ??= this.#call.sender.sendParallelResponse2({ headers: this.#call.responseHeaders }));
   }
 
   #sendIn(section: string, schema: Schema | undefined, value: unknown): Promise<void> {

@@ -96,6 +96,8 @@ export class Router {
 async function work(call: ServedCall, answer: Answer): Promise<string | undefined> {
   const { route, request, ctx, core } = call;
   const { method, handler } = route;
+  if (method.upload !== (request.upload !== undefined))
+    throw invalidInput([{ message: `${route.name} ${method.upload ? 'needs an' : 'takes no'} upload` }]);
   let input = parseInput(request);
   const validator = validatorOf(method.input);
   if (validator) {

@@ -38,7 +38,7 @@ export class ServedCall {
       epoch: core.epoch,
       state: undefined,
       cursor: undefined,
-      upload: undefined,
+      upload: request.upload,
       error: (code: string, data?: unknown) => declaredError(route, code, data),
       [CALL]: this,
     };
@@ -67,9 +67,7 @@ function lazy(get: (call: ServedCall) => unknown): PropertyDescriptor {
   };
 }
 const SIGNAL = lazy((call) => call.core.signal);
-const HEADERS = lazy(
-  ({ request }) => new Headers(Object.entries(request.header).map(([name, all]) => [name, all.join(', ')])),
-);
+const HEADERS = lazy((call) => call.request.headers);
 const RESPONSE_HEADERS = lazy((call) => (call.responseHeaders ??= new Headers()));
 
 function declaredError({ name, method }: Route, code: string, data: unknown): RpcError {

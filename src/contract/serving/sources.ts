@@ -1,7 +1,7 @@
 import { isObservable, Subject, takeUntil, type Observable } from 'rxjs';
 import { ignore, READY } from '../../async/promises.js';
 import { invalid, show } from '../../errors.js';
-import { isPending } from '../schema.js';
+import { adopt, type Cursor } from '../../sections/source-cursor.js';
 import { after } from '../timing.js';
 
 /** Returns `READY` or a promise to wait for. */
@@ -40,11 +40,8 @@ interface Feed {
 function feedOf(source: unknown): Feed {
   // Bytes are iterable too, but nobody means them one by one.
   if (typeof source === 'object' && source !== null && !ArrayBuffer.isView(source)) {
-    if ('getReader' in source) return webStreamFeed(source as ReadableStream);
-    if ('pipe' in source && 'destroy' in source) return nodeStreamFeed(source as unknown as NodeStream);
-    if (Symbol.asyncIterator in source)
-      return pullFeed((source as AsyncIterable<unknown>)[Symbol.asyncIterator]());
-    if (Symbol.iterator in source) return pullFeed((source as Iterable<unknown>)[Symbol.iterator]());
+    if (Symbol.asyncIterator in source || Symbol.iterator in source)
+      return pullFeed(adopt(source as Iterable<unknown>)());
     if (isObservable(source)) return pushFeed(source);
   }
   throw invalid(
@@ -52,15 +49,14 @@ function feedOf(source: unknown): Feed {
   );
 }
 
-function pullFeed(iterator: Iterator<unknown> | AsyncIterator<unknown>): Feed {
+function pullFeed(cursor: Cursor<unknown>): Feed {
   let over = false;
   return {
     async run(send) {
       while (!over) {
         let result: IteratorResult<unknown>;
         try {
-          const next = iterator.next();
-          result = isPending(next) ? await next : next;
+          result = (cursor.sync ? cursor.next() : await cursor.next()) as IteratorResult<unknown>;
         } catch (error) {
           over = true;
           throw error;
@@ -73,37 +69,8 @@ function pullFeed(iterator: Iterator<unknown> | AsyncIterator<unknown>): Feed {
     async release() {
       if (over) return;
       over = true;
-      await iterator.return?.();
+      await cursor.close();
     },
-  };
-}
-
-/** A stream's own iterator would hold `return` back until a pending read completes. */
-function webStreamFeed(source: ReadableStream<unknown>): Feed {
-  const reader = source.getReader();
-  return pullFeed({
-    next: () => reader.read() as Promise<IteratorResult<unknown>>,
-    return: async () => ({ done: true, value: await reader.cancel() }),
-  });
-}
-
-interface NodeStream extends AsyncIterable<unknown> {
-  on(event: 'error' | 'end', listener: () => void): unknown;
-  destroy(): unknown;
-}
-
-function nodeStreamFeed(source: NodeStream): Feed {
-  let whole = false;
-  source.on('error', ignore);
-  source.on('end', () => (whole = true));
-  const feed = pullFeed(source[Symbol.asyncIterator]());
-  return {
-    async run(send) {
-      await feed.run(send);
-      // Older streams end their iterator as if all were well when they are destroyed.
-      if (!whole) throw new Error('the source stream was closed before its end');
-    },
-    release: () => (source.destroy(), feed.release()),
   };
 }
 
