@@ -1,49 +1,51 @@
-import { readdir, stat } from 'node:fs/promises';
+import { lstat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { StatusError, type RequestHandler } from 'ibus-nats';
+import type { Bus } from 'ibus-nats';
+import { defineContract, serveContract, stream, typed, unary } from 'ibus-nats/contract';
+import { walk } from './walk.js';
 
 export interface FileRow {
-  name: string;
-  bytes: number;
+  path: string;
+  /** `null` if the size cannot be had. */
+  bytes: number | null;
+  instance: string;
 }
 
-export interface Totals {
-  files: number;
-  bytes: number;
+export const files = defineContract({
+  queue: 'files',
+  partitions: 4,
+  methods: {
+    about: unary({ output: typed<{ instance: string; partition: number }>() }),
+    // The cursor is all that it takes to make a stream resumable.
+    list: stream({ item: typed<FileRow>(), cursor: (file) => file.path }),
+  },
+});
+
+export interface Instance {
+  root: string;
+  instance: string;
+  /** Which half of the partitions it serves. */
+  part: 1 | 2;
+  /** It hangs after this many files. A small folder would otherwise be sent before anyone could be killed. */
+  hangAfter?: number;
 }
 
-const SKIPPED = new Set(['.git', 'node_modules', 'dist']);
-
-/** Answers `about` with one response, and `list` with a section for each folder under `root`. */
-export function filesHandler(root: string, instance: string): RequestHandler {
-  return async (ctx, sender, request) => {
-    if (request.resource === 'about') return sender.sendJson({ instance, partition: ctx.partition, root });
-    if (request.resource !== 'list') throw new StatusError(404, `no resource ${request.resource}`);
-
-    const out = sender.sendParallelResponse2();
-    const totals: Totals = { files: 0, bytes: 0 };
-    const folders: string[][] = [[]];
-    for (const path of folders) {
-      try {
-        const entries = await readdir(join(root, ...path), { withFileTypes: true });
-        out.startArraySection('folder', path);
-        for (const entry of entries) {
-          if (entry.isDirectory() && !SKIPPED.has(entry.name)) folders.push([...path, entry.name]);
-          if (!entry.isFile()) continue;
-          const row: FileRow = {
-            name: entry.name,
-            bytes: (await stat(join(root, ...path, entry.name))).size,
-          };
-          totals.files++;
-          totals.bytes += row.bytes;
-          await out.sendElement('', row);
+/** Resolves to the partitions that it serves. */
+export async function serveFiles(bus: Bus, { root, instance, part, hangAfter }: Instance): Promise<number[]> {
+  const service = await serveContract(bus, files, {
+    parts: 2,
+    currentPart: part,
+    handlers: {
+      about: (_input, ctx) => ({ instance, partition: ctx.partition }),
+      async *list(_input, ctx) {
+        let sent = 0;
+        for await (const path of walk(root, { after: ctx.cursor?.toString() })) {
+          const stats = await lstat(join(root, path)).catch(() => undefined);
+          yield { path, bytes: stats?.size ?? null, instance };
+          if (++sent === hangAfter) await new Promise((wake) => ctx.signal.addEventListener('abort', wake));
         }
-      } catch (error) {
-        ctx.signal.throwIfAborted();
-        await out.objectSection('unreadable', path, (error as Error).message);
-      }
-    }
-    await out.objectSection('totals', [], totals);
-    out.close();
-  };
+      },
+    },
+  });
+  return service.partitions;
 }
