@@ -28,7 +28,7 @@ export interface DispatchPlan {
 /** Roughly what the objects of a waiting call weigh. */
 const CALL_COST = 1024;
 /** The same for a streamed call, which also has a subscription. */
-const STREAM_COST = 5120;
+const STREAM_COST = 3072;
 
 /** Turns the messages of one server into exchanges, and keeps those that are under way. */
 export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {

@@ -14,7 +14,7 @@ const [item, query] = [Uint8Array.of(0x22, 1, 7), Uint8Array.of(0x10, 1)];
 
 async function used() {
   for (const side of [peer, connection]) await side.flush();
-  for (let round = 0; round < 3; round++) await new Promise(setImmediate).then(globalThis.gc);
+  for (let round = 0; round < 3; round++) await new Promise(setImmediate).then(() => globalThis.gc());
   const { heapUsed, arrayBuffers } = process.memoryUsage();
   return heapUsed + arrayBuffers;
 }
