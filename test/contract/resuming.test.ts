@@ -113,7 +113,7 @@ describe('a broken stream', () => {
       code: 'CANCELLED',
     });
     const reading = read(client.list());
-    await caller.close();
+    await caller.close({ graceMs: 0 });
     expect((await reading).error).toMatchObject({ code: 'CLOSED' });
   });
 });

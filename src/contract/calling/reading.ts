@@ -27,7 +27,8 @@ export interface ClientPlan {
 
 /** A quiet stream that has lived this long was sound, and starts the count of failures anew as an item does. */
 const SOUND_AFTER_MS = 60_000;
-const BROKEN = ['PEER_LOST', 'DATA_LOSS', 'NO_RESPONDERS'];
+/** Bounds failures that are slow, as when the transport has retried each of them. */
+const HOPELESS_AFTER_MS = 30_000;
 
 /** One reading of a stream: as many calls as it takes to deliver each item once. */
 export class Reading<Item> {
@@ -52,7 +53,7 @@ export class Reading<Item> {
     if (call.resumable && call.cursor === undefined && handling === 'parse' && mayTransform(this.#method))
       this.#landmarks = new Landmarks();
     const deadline = performance.now() + call.timeout;
-    let attempt: TransportCall = call.resumable ? { ...call, retry: false } : call;
+    let attempt = call;
 
     let [failures, brokeAt] = [0, NaN];
     for (;;) {
@@ -71,10 +72,8 @@ export class Reading<Item> {
         failures = wasSound ? 0 : failures + 1;
         if (wasSound || Number.isNaN(brokeAt)) brokeAt = now;
         const pause = wasSound ? 0 : backOff(failures);
-        const giveUpAt = Math.min(deadline, brokeAt + (call.idleTimeout ?? Infinity));
-        // A caller who has set a time waits all of it for a service to come back.
-        const isPatient = giveUpAt < Infinity && error instanceof BusError && error.code === 'NO_RESPONDERS';
-        if (now + pause >= giveUpAt || (failures >= MAX_FAILURES && !isPatient)) throw error;
+        const isHopeless = failures >= MAX_FAILURES || (failures > 1 && now - brokeAt > HOPELESS_AFTER_MS);
+        if (isHopeless || now + pause >= deadline) throw error;
         const cursor = await this.#prepareToResume(error, pause);
         attempt = { ...attempt, cursor, timeout: Math.max(1, deadline - performance.now()) };
         telemetry.observer?.resumed(queue, call.name);
@@ -118,10 +117,16 @@ export class Reading<Item> {
     }
   }
 
-  /** Whether another call might go on. `CLOSED` is the service's once a stream is open, and our own bus's before. */
+  /** Whether another call might go on. The transport has already waited for somebody to take one that never opened. */
   #isBreak(error: unknown, opened: boolean): boolean {
     if (givenUp.has(error as object)) return false;
-    if (error instanceof BusError) return BROKEN.includes(error.code) || (opened && error.code === 'CLOSED');
+    if (error instanceof BusError) {
+      // Our own bus, once closed, refuses a call before it is under way.
+      if (error.code === 'CLOSED') return opened || error.elapsedMs !== undefined;
+      return (
+        error.code === 'PEER_LOST' || error.code === 'DATA_LOSS' || (opened && error.code === 'NO_RESPONDERS')
+      );
+    }
     return error instanceof RpcError && error.code === 'UNAVAILABLE' && !isDeclaredError(error, this.#method);
   }
 
