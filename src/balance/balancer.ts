@@ -23,8 +23,6 @@ export interface BalancePlan extends BalanceSettings {
   readonly hooks: BalanceHooks;
   /** Subscribes to a partition. */
   open(partition: number): PartitionWork;
-  /** `held` may have changed. */
-  heldChanged(held: readonly number[]): void;
 }
 
 const MAX_READ_INTERVAL_MS = 1000;
@@ -168,7 +166,6 @@ export class Balancer implements Workload {
     this.#keeper ??= this.#keepLease(own);
     if (!this.checkLease()) return;
     this.#holdings.follow(table, own, this.#stage === 'leaving');
-    this.#plan.heldChanged(this.#holdings.held);
     if (this.#stage === 'starting' && (hasShare(table, own) || performance.now() > this.#shareDueAt)) {
       this.#stage = 'running';
       this.#started.resolve();
@@ -189,9 +186,10 @@ export class Balancer implements Workload {
 
   #lose(why: string, code: 'CLOSED' | 'DATA_LOSS' = 'CLOSED'): void {
     const { queue } = this.#plan;
-    const message = `this instance has lost its lease on queue ${queue}: ${why}`;
+    const message = `this instance has lost its lease on queue ${queue}`;
     this.#resign(new BusError('CLOSED', message));
-    if (this.#stage !== 'starting') this.#transport.onError(new BusError(code, message), { queue });
+    if (this.#stage !== 'starting')
+      this.#transport.onError(new BusError(code, `${message}: ${why}`), { queue });
     this.#loop.wake();
   }
 
@@ -201,7 +199,6 @@ export class Balancer implements Workload {
     this.#formerIds.add(this.#id);
     this.#id = uniqueToken();
     this.#holdings.loseAll(reason);
-    this.#plan.heldChanged([]);
     if (this.#stage === 'leaving') this.#left.resolve(this.#holdings.ended());
   }
 

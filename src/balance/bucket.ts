@@ -81,7 +81,7 @@ export class Bucket {
     const headers = { 'Nats-Expected-Last-Subject-Sequence': String(revision) };
     const reply = await this.#request(this.#subject(key), value, headers).catch((error: BusError) => {
       if (error.code !== 'NO_RESPONDERS') throw error;
-      return { error: { code: 503, description: 'it takes no writes at present' } } as Reply;
+      throw this.#refusal({ error: { code: 503, description: 'it takes no writes at present' } });
     });
     if (failedWith(reply, ...WRONG_REVISION)) return undefined;
     if (reply.error || !reply.seq) throw this.#refusal(reply);

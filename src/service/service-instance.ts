@@ -25,8 +25,10 @@ export class ServiceInstance {
   readonly lifecycle: Lifecycle;
   /** What the application gets. */
   readonly service: Service;
+  /** Members of the metadata that change as the instance runs. Asked for at each report. */
+  liveMetadata: (() => Record<string, string>) | undefined;
   readonly #transport: Transport;
-  #identity: Omit<ServiceIdentity, 'type'>;
+  readonly #identity: Omit<ServiceIdentity, 'type'>;
   readonly #description: string;
   readonly #apiPrefix: string;
   readonly #statsHandler: ServiceConfig['statsHandler'];
@@ -83,14 +85,6 @@ export class ServiceInstance {
 
   withdrawEndpoint(tally: Tally): void {
     this.#tallies.delete(tally);
-  }
-
-  /** Changes these members of the metadata, for what an instance learns only as it runs. */
-  setMetadata(changes: Readonly<Record<string, string>>): void {
-    this.#identity = {
-      ...this.#identity,
-      metadata: freezeMetadata({ ...this.#identity.metadata, ...changes }),
-    };
   }
 
   /** A route to a handler that is not listed as an endpoint. */
@@ -174,7 +168,8 @@ export class ServiceInstance {
   }
 
   #report(verb: 'ping' | 'info' | 'stats'): ServiceIdentity {
-    return { type: `io.nats.micro.v1.${verb}_response`, ...this.#identity };
+    const metadata = Object.freeze({ ...this.#identity.metadata, ...this.liveMetadata?.() });
+    return { type: `io.nats.micro.v1.${verb}_response`, ...this.#identity, metadata };
   }
 
   #listed(): Tally[] {

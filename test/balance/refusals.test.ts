@@ -115,3 +115,18 @@ describe('permissions', () => {
     await expect(fleet.join()).rejects.toMatchObject(failure('PERMISSION', /q5/));
   });
 });
+
+test('an instance whose subscription is taken away stops, and another serves its partitions', async () => {
+  const denying = (subject) => `${JETSTREAM.config}
+    authorization { users: [
+      { user: a, password: a, permissions: { subscribe: { deny: ${subject} } } }, { user: b, password: b }
+    ] }`;
+  const secured = await ownServer({ config: denying('nothing') });
+  const fleet = createFleet(secured);
+  const as = (user) => ({ bus: { connectionOptions: { user, pass: user } } });
+  const [denied, other] = [await fleet.join(as('a')), await fleet.join(as('b'))];
+  await fleet.settled(denied, other);
+  await secured.reload(denying('q0'));
+  expect(await denied.service.stopped).toMatchObject(failure('PERMISSION', /q0/));
+  await fleet.settled(other);
+});

@@ -23,7 +23,9 @@ export function managementRoutes(
   const inFlight = (): Exchange[] => dispatcher.inFlight.list().filter(({ responder }) => !responder.ended);
 
   const partitions = (body: Body): object => {
-    const all = [...dispatcher.partitions.values()].sort((a, b) => a.number - b.number);
+    const all = [...dispatcher.partitions.values()]
+      .filter(({ subject }) => !instance.lifecycle.isRefused(subject, subject))
+      .sort((a, b) => a.number - b.number);
     const { items, ...paging } = page(all, body);
     const rows = items.map(({ number, running, backlog, epoch }) => ({
       partition: number,

@@ -129,7 +129,6 @@ function queueMetadata({ name, partitions, wire }: Queue): Record<string, string
   return {
     [METADATA.queue]: name,
     [METADATA.count]: String(partitions),
-    [METADATA.served]: '',
     [METADATA.wire]: wire,
   };
 }

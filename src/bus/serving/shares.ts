@@ -38,14 +38,15 @@ export interface ServiceParts {
 export function fixedShare({ instance, dispatcher, endpoints }: ServiceParts, numbers: number[]): Share {
   const partitions = numbers.map((number) => dispatcher.addPartition(number));
   for (const partition of partitions) endpoints.declare(partition);
-  instance.setMetadata({ [METADATA.served]: numbers.length === 0 ? '' : `${numbers[0]}-${numbers.at(-1)}` });
   const routes = partitions.flatMap((partition) => dispatcher.requestRoutes(partition));
   const { lifecycle } = instance;
+  const served = (): number[] =>
+    partitions.filter(({ subject }) => !lifecycle.isRefused(subject, subject)).map(({ number }) => number);
+  // Tools of the first release read a single range, with both its ends.
+  instance.liveMetadata = () => ({ [METADATA.served]: formatRanges(served()).replace(/^\d+$/, '$&-$&') });
   return {
     get partitions() {
-      return partitions
-        .filter(({ subject }) => !lifecycle.isRefused(subject, subject))
-        .map(({ number }) => number);
+      return served();
     },
     listen: () =>
       lifecycle.listen(
@@ -100,10 +101,13 @@ export function balancedShare(
     partitions: queue.partitions,
     hooks,
     open: (number) => new LeasedPartition(number, terms),
-    heldChanged: (held) => instance.setMetadata({ [METADATA.served]: formatRanges(held) }),
   });
   lifecycle.addWorkload(balancer);
-  instance.setMetadata({ [METADATA.balance]: settings.bucket, [METADATA.host]: hostname() });
+  instance.liveMetadata = () => ({
+    [METADATA.served]: formatRanges(balancer.held),
+    [METADATA.balance]: settings.bucket,
+    [METADATA.host]: hostname(),
+  });
   return {
     get partitions() {
       return balancer.held;

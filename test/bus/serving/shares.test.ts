@@ -12,7 +12,7 @@ test('a service with no room for the subjects of uploads says so, serves on, and
   expect(response.json()).toBe(19);
 });
 
-test('a partition that the server takes away leaves service.partitions', async () => {
+test('a partition that the server takes away is no longer claimed', async () => {
   const denying = (subject) =>
     `authorization { users: [{ user: a, password: a, permissions: { subscribe: { deny: ${subject} } } }] }`;
   const server = await ownServer({ config: denying('nothing') });
@@ -20,4 +20,6 @@ test('a partition that the server takes away leaves service.partitions', async (
   const service = await bus.serve({ queue: 'q', handler });
   await server.reload(denying('q1'));
   await vi.waitFor(() => expect(service.partitions).toEqual([0, 2, 3]), 20_000);
+  expect(service.info().metadata['ibus.served']).toBe('0,2-3');
+  expect(await bus.requestJson(`$IBUS.q.${service.id}.PARTITIONS`)).toMatchObject({ total: 3 });
 });
