@@ -90,3 +90,11 @@ export function checkSchema(schema: unknown, what: string, mayBeBytes = false): 
 export function isPending<T>(value: T | PromiseLike<T>): value is PromiseLike<T> {
   return typeof (value as Partial<PromiseLike<T>> | null | undefined)?.then === 'function';
 }
+
+/** `then`, without a promise for a value that is already there. */
+export function whenReady<T, U>(
+  value: T | PromiseLike<T>,
+  next: (value: T) => U | PromiseLike<U>,
+): U | PromiseLike<U> {
+  return isPending(value) ? value.then(next) : next(value);
+}

@@ -90,6 +90,19 @@ describe('ordered', () => {
     expect(order).toEqual(names);
   });
 
+  test('a stream waits for the calls before it, and its reader may make more', async () => {
+    const placed = [];
+    const handlers = { place: (name) => placed.push(name), list: () => [...placed] };
+    const { client } = await openContract(
+      server,
+      { place: ordered, list: stream({ key: () => 1, ordered: true }) },
+      { handlers },
+    );
+    const calls = ['1a', '1b', '1c'].map((name) => client.place(name));
+    expect(await read(client.list(), () => client.place('1d'))).toEqual({ items: ['1a', '1b', '1c'] });
+    await Promise.all(calls);
+  });
+
   test.each(['client', 'service'])('a call that ends while it waits at the %s never runs', async (where) => {
     const { handler, started, reached, open } = gated();
     const { client, caller, contract } = await openContract(server, methods, {

@@ -228,6 +228,26 @@ describe('a graceful stop', () => {
     expect(host.errors).toEqual([]);
   });
 
+  test.each([3, 105, 110])(
+    'does not wait for a paused reader of %i rows, which about fill its window',
+    async (count) => {
+      const list = (_input, { cursor = -1 }) =>
+        range(count)
+          .slice(cursor + 1)
+          .map((id) => [id, 'x'.repeat(10_000)]);
+      const { client, service, another } = await openContract(
+        server,
+        { list: stream({ cursor: ([id]) => id }) },
+        { handlers: { list } },
+      );
+      const { items, error } = await read(
+        client.list(),
+        ([id]) => id === 0 && another().then(() => service.stop(NEVER)),
+      );
+      expect({ ids: items.map(([id]) => id), error }).toEqual({ ids: range(count) });
+    },
+  );
+
   test('hands over streams that have not begun, or wait in line', async () => {
     const started = event();
     const stuck = async (_input, ctx) => (started.resolve(), await aborted(ctx.signal), []);

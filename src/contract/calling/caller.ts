@@ -17,7 +17,7 @@ import { Reading, type ClientPlan } from './reading.js';
 import type { Transport, TransportCall } from './transport.js';
 
 const DEFAULT_TIMEOUT_MS = 10_000;
-const LINE_BOUNDS = { maxBacklog: 4096, maxBufferedBytes: 64 << 20 };
+const LINE_BOUNDS = { maxBacklog: Infinity, maxBufferedBytes: 64 << 20 };
 
 /** Makes the calls of one client: all that does not depend on how they travel. */
 export class Caller {
@@ -90,21 +90,30 @@ export class Caller {
       } catch (error) {
         throw await blameInput(name, method, input, error);
       }
-      const reading = new Reading(this.#plan, method, reader);
       if (signal) this.#signals.add(signal, reader);
       try {
-        if (this.#use.length === 0) await reading.run(call);
-        else
-          await this.#through(
-            call,
-            input,
-            (call) => reading.run(call),
-            () => reading.delivered === 0,
-          );
+        await this.#read(new Reading(this.#plan, method, reader), call, input);
       } finally {
         if (signal) this.#signals.delete(signal, reader);
       }
     });
+  }
+
+  async #read(reading: Reading<unknown>, call: TransportCall, input: unknown): Promise<void> {
+    const run = (call: TransportCall): Promise<void> => reading.run(call);
+    const start = (call: TransportCall): Promise<void> =>
+      this.#use.length === 0 ? run(call) : this.#through(call, input, run, () => reading.delivered === 0);
+    if (!call.method.ordered) return start(call);
+
+    // Once a stream has opened, the service holds the line. The reader may be slow, or make calls of its own.
+    const key = BigInt(call.wsid ?? 0);
+    const inTurn = this.#lines.enter(key, 1) ? call : await this.#waitForTurn(key, call);
+    let hasLeft = false;
+    const leave = (): void => {
+      if (!hasLeft) this.#lines.leave(key);
+      hasLeft = true;
+    };
+    return start({ ...inTurn, onHeaders: (headers) => (leave(), call.onHeaders?.(headers)) }).finally(leave);
   }
 
   #prepare(

@@ -27,7 +27,7 @@ export interface MethodOptions<Position = Cursor> {
   /** Chooses the partition, in place of the method's `key`. Default 0. */
   wsid?: number | bigint;
   /** For a method with `upload`: its bytes, from any iterable, Node stream or web stream. */
-  upload?: RequestInput['upload'];
+  upload?: RequestInput['upload'] | ReadableStream<Uint8Array>;
   /** For a stream with a `cursor`: starts after this one. */
   cursor?: Position;
 }

@@ -1,107 +1,117 @@
-import { Observable } from 'rxjs';
+import { Observable, type Subscriber } from 'rxjs';
 import { Fifo } from '../../async/fifo.js';
 import { ignore } from '../../async/promises.js';
 import type { Stream } from '../../sections/section.js';
-
-/** The consumer of one reading of a stream. */
-export interface Reader<Item> {
-  /** Aborts when the consumer leaves. */
-  readonly signal: AbortSignal;
-  abort(reason?: unknown): void;
-  /** Nothing if the consumer wants an item now; else a promise for when it does, or the signal aborts. */
-  notReady(): Promise<void> | undefined;
-  /** Only when it is ready, so that an item is never in a buffer but either delivered or not. */
-  deliver(item: Item): void;
-}
 
 type Read<Item> = (reader: Reader<Item>) => Promise<void>;
 
 /** A stream that runs `read` anew for each subscriber and each loop. */
 export function coldStream<Item>(read: Read<Item>): Stream<Item> {
-  const stream = new Observable<Item>((subscriber) => {
-    const controller = new AbortController();
-    let ended = false;
-    const abort = (reason?: unknown): void => void (ended || controller.abort(reason));
-    read({
-      signal: controller.signal,
-      abort,
-      notReady: () => undefined,
-      deliver: (item) => subscriber.next(item),
-    })
-      .finally(() => (ended = true))
+  const stream = new Observable<Item>((subscriber) => new Subscription(read, subscriber)) as Stream<Item>;
+  stream[Symbol.asyncIterator] = () => new Loop(read).iterator;
+  return stream;
+}
+
+/** The consumer of one reading of a stream. */
+export abstract class Reader<Item> {
+  /** As `signal.aborted`, which is slow to ask for each item. */
+  aborted = false;
+  readonly #controller = new AbortController();
+
+  get signal(): AbortSignal {
+    return this.#controller.signal;
+  }
+
+  abort(reason?: unknown): void {
+    this.aborted = true;
+    this.#controller.abort(reason);
+  }
+
+  /** Nothing if the consumer wants an item now; else a promise for when it does, or aborts. */
+  abstract notReady(): Promise<void> | undefined;
+
+  /** Only when it is ready, so that an item is never in a buffer but either delivered or not. */
+  abstract deliver(item: Item): void;
+}
+
+class Subscription<Item> extends Reader<Item> {
+  readonly #subscriber: Subscriber<Item>;
+  #ended = false;
+
+  constructor(read: Read<Item>, subscriber: Subscriber<Item>) {
+    super();
+    this.#subscriber = subscriber;
+    read(this)
+      .finally(() => (this.#ended = true))
       .then(
         () => subscriber.complete(),
         (error: unknown) => subscriber.error(error),
       );
-    return () => abort();
-  }) as Stream<Item>;
-  stream[Symbol.asyncIterator] = () => new Loop(read);
-  return stream;
+  }
+
+  notReady(): undefined {}
+
+  deliver(item: Item): void {
+    this.#subscriber.next(item);
+  }
+
+  unsubscribe(): void {
+    if (!this.#ended) this.abort();
+  }
 }
 
-interface Waiter<Item> {
-  resolve(result: IteratorResult<Item, undefined>): void;
-  reject(error: unknown): void;
-}
+type Step<Item> = IteratorResult<Item, undefined>;
 
 const DONE = Object.freeze({ done: true, value: undefined });
 
 /** Not a generator, which would cost more per item and hold `return` back while the stream is quiet. */
-class Loop<Item> implements AsyncIterableIterator<Item> {
+class Loop<Item> extends Reader<Item> {
+  readonly iterator: AsyncIterableIterator<Item> = {
+    next: () => new Promise(this.#ask),
+    return: () => this.#leave(),
+    [Symbol.asyncIterator]: () => this.iterator,
+  };
   readonly #read: Read<Item>;
-  readonly #controller = new AbortController();
-  readonly #waiters = new Fifo<Waiter<Item>>();
+  readonly #waiters = new Fifo<(step: Step<Item> | Promise<never>) => void>();
   #running: Promise<void> | undefined;
   #wake: (() => void) | undefined;
   #ended = false;
   #failure: { error: unknown } | undefined;
 
   constructor(read: Read<Item>) {
+    super();
     this.#read = read;
   }
 
-  [Symbol.asyncIterator](): this {
-    return this;
+  notReady(): Promise<void> | undefined {
+    return this.#waiters.length > 0 || this.aborted ? undefined : new Promise((wake) => (this.#wake = wake));
   }
 
-  next(): Promise<IteratorResult<Item, undefined>> {
-    return new Promise((resolve, reject) => {
-      this.#waiters.push({ resolve, reject });
-      if (this.#ended) return this.#deliverEnd();
-      this.#running ??= this.#start();
-      this.#wakeReading();
-    });
+  deliver(value: Item): void {
+    this.#waiters.shift()?.({ done: false, value });
   }
+
+  override abort(reason?: unknown): void {
+    super.abort(reason);
+    this.#wakeReading();
+  }
+
+  readonly #ask = (waiter: (step: Step<Item> | Promise<never>) => void): void => {
+    this.#waiters.push(waiter);
+    if (this.#ended) return this.#end();
+    this.#running ??= this.#read(this)
+      .then(ignore, (error: unknown) => this.#ended || (this.#failure = { error }))
+      .then(() => this.#end());
+    this.#wakeReading();
+  };
 
   /** Resolves once the call has ended and its middleware has unwound. */
-  async return(): Promise<IteratorResult<Item, undefined>> {
-    if (!this.#ended) this.#abort(undefined);
-    this.#ended = true;
+  async #leave(): Promise<Step<Item>> {
+    if (!this.#ended) this.abort();
     this.#failure = undefined;
-    this.#deliverEnd();
+    this.#end();
     await this.#running;
     return DONE;
-  }
-
-  #start(): Promise<void> {
-    const { signal } = this.#controller;
-    return this.#read({
-      signal,
-      abort: (reason) => this.#abort(reason),
-      notReady: () =>
-        this.#waiters.length > 0 || signal.aborted ? undefined : new Promise((wake) => (this.#wake = wake)),
-      deliver: (value) => this.#waiters.shift()?.resolve({ done: false, value }),
-    })
-      .then(ignore, (error: unknown) => this.#ended || (this.#failure = { error }))
-      .then(() => {
-        this.#ended = true;
-        this.#deliverEnd();
-      });
-  }
-
-  #abort(reason: unknown): void {
-    this.#controller.abort(reason);
-    this.#wakeReading();
   }
 
   #wakeReading(): void {
@@ -109,10 +119,10 @@ class Loop<Item> implements AsyncIterableIterator<Item> {
     this.#wake = undefined;
   }
 
-  #deliverEnd(): void {
+  #end(): void {
+    this.#ended = true;
     for (let waiter = this.#waiters.shift(); waiter; waiter = this.#waiters.shift()) {
-      if (this.#failure) waiter.reject(this.#failure.error);
-      else waiter.resolve(DONE);
+      waiter(this.#failure ? Promise.reject(this.#failure.error) : DONE);
       this.#failure = undefined;
     }
   }

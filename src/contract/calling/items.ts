@@ -2,7 +2,7 @@
 import { show } from '../../errors.js';
 import type { StreamMethod } from '../method.js';
 import { invalidOutput } from '../rpc-error.js';
-import { isBytes, isPending, validatorOf, type Schema, type Verdict } from '../schema.js';
+import { isBytes, validatorOf, whenReady, type Schema, type Verdict } from '../schema.js';
 import type { RawValue } from './transport.js';
 
 export function schemaOf({ item, sections }: StreamMethod, section: string): Schema | undefined {
@@ -24,8 +24,7 @@ export function cursorOfRaw(method: StreamMethod, section: string, raw: RawValue
     const value = verdict.issues ? parsed : verdict.value;
     return method.cursor?.((method.sections ? { section, value } : value) as never);
   };
-  const verdict = validatorOf(schema)?.validate(parsed) ?? { value: parsed };
-  return isPending(verdict) ? verdict.then(cursorOf) : cursorOf(verdict);
+  return whenReady(validatorOf(schema)?.validate(parsed) ?? { value: parsed }, cursorOf);
 }
 
 /** Keeps the first item and the last two, so that their cursors are worked out only if the stream breaks. */

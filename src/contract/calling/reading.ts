@@ -55,7 +55,8 @@ export class Reading<Item> {
     const deadline = performance.now() + call.timeout;
     let attempt = call;
 
-    let [failures, brokeAt] = [0, NaN];
+    let failures = 0;
+    let brokeAt: number | undefined;
     for (;;) {
       const [startedAt, deliveredBefore] = [performance.now(), this.delivered];
       let opened = false;
@@ -70,7 +71,7 @@ export class Reading<Item> {
         const now = performance.now();
         const wasSound = this.delivered > deliveredBefore || now - startedAt > SOUND_AFTER_MS;
         failures = wasSound ? 0 : failures + 1;
-        if (wasSound || Number.isNaN(brokeAt)) brokeAt = now;
+        if (wasSound || brokeAt === undefined) brokeAt = now;
         const pause = wasSound ? 0 : backOff(failures);
         const isHopeless = failures >= MAX_FAILURES || (failures > 1 && now - brokeAt > HOPELESS_AFTER_MS);
         if (isHopeless || now + pause >= deadline) throw error;
@@ -82,13 +83,10 @@ export class Reading<Item> {
   }
 
   async #deliver({ section, items }: Run): Promise<void> {
-    const [method, reader, position, landmarks] = [
-      this.#method,
-      this.#reader,
-      this.#position,
-      this.#landmarks,
-    ];
-    const { signal } = reader;
+    const method = this.#method;
+    const reader = this.#reader;
+    const position = this.#position;
+    const landmarks = this.#landmarks;
     const { handling } = this.#plan;
     const schema = schemaOf(method, section);
     const inBytes = isBytes(schema);
@@ -109,7 +107,7 @@ export class Reading<Item> {
 
       const pause = reader.notReady();
       if (pause) await pause;
-      if (signal.aborted) throw cancelled(signal.reason);
+      if (reader.aborted) throw cancelled(reader.signal.reason);
       if (landmarks) landmarks.pass(section, raw);
       else position?.advance(cursor);
       this.delivered++;

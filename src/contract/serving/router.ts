@@ -6,7 +6,7 @@ import { Lines, type LineBounds } from '../lines.js';
 import type { Cursor } from '../method.js';
 import { through, type Middleware } from '../middleware.js';
 import { fromStatus, invalidInput, issuesOf, unknownMethod } from '../rpc-error.js';
-import { isPending, validatorOf } from '../schema.js';
+import { isPending, validatorOf, whenReady, type Verdict } from '../schema.js';
 import { CURSOR_PARAMETER, CURSOR_RULE, isCursor, RESUMABLE_PARAMETER, toJson, writeError } from '../wire.js';
 import { Answer } from './answer.js';
 import { HandOver } from './hand-over.js';
@@ -61,9 +61,9 @@ export class Router {
         const made = state(call.ctx as ServerContext<undefined>);
         call.ctx.state = isPending(made) ? await made : made;
       }
-      let json: string | undefined;
-      if (use.length === 0) json = await work(call, answer);
-      else await through(use, call.ctx, async () => void (json = await work(call, answer)));
+      const outcome = use.length === 0 ? work(call, answer) : workInside(use, call, answer);
+      // An answer that needs no `await` spares the bus a timer for its deadline.
+      const json = isPending(outcome) ? await outcome : outcome;
       if (method.kind === 'stream') return answer.close();
       const sent = answer.respond(json === undefined ? 204 : 200, json);
       if (sent !== READY) await sent;
@@ -92,26 +92,31 @@ export class Router {
   }
 }
 
-/** Validates the input and runs the handler. Gives a unary method's output as JSON. */
-async function work(call: ServedCall, answer: Answer): Promise<string | undefined> {
-  const { route, request, ctx, core } = call;
-  const { method, handler } = route;
+/** A unary method's output as JSON; nothing for a stream. */
+type Outcome = string | undefined;
+
+async function workInside(use: RouterPlan['use'], call: ServedCall, answer: Answer): Promise<Outcome> {
+  let outcome: Outcome;
+  await through(use, call.ctx, async () => void (outcome = await work(call, answer)));
+  return outcome;
+}
+
+/** Validates the input and runs the handler. */
+function work({ route, request, ctx, core }: ServedCall, answer: Answer): Outcome | PromiseLike<Outcome> {
+  const { name, method, handler } = route;
   if (method.upload !== (request.upload !== undefined))
-    throw invalidInput([{ message: `${route.name} ${method.upload ? 'needs an' : 'takes no'} upload` }]);
-  let input = parseInput(request);
-  const validator = validatorOf(method.input);
-  if (validator) {
-    const pending = validator.validate(input);
-    const verdict = isPending(pending) ? await pending : pending;
+    throw invalidInput([{ message: `${name} ${method.upload ? 'needs an' : 'takes no'} upload` }]);
+  const value = parseInput(request);
+  const output = whenReady(validatorOf(method.input)?.validate(value) ?? { value }, (verdict: Verdict) => {
     if (verdict.issues) throw invalidInput(verdict.issues);
-    input = verdict.value;
-  }
-  // With `balance`, reading the signal checks the lease, which may have run out since the call came.
-  if (core.epoch !== undefined) core.signal.throwIfAborted();
-  const returned = handler(input, ctx);
-  const output = isPending(returned) ? await returned : returned;
-  if (method.kind === 'unary') return toJson(output, 'the output');
-  await drainSource(output, (item) => answer.send(method, item), core.signal);
+    // With `balance`, reading the signal checks the lease, which may have run out since the call came.
+    if (core.epoch !== undefined) core.signal.throwIfAborted();
+    return handler(verdict.value, ctx);
+  });
+  return whenReady(output, (given): Outcome | Promise<undefined> => {
+    if (method.kind === 'unary') return toJson(given, 'the output');
+    return drainSource(given, (item) => answer.send(method, item), core.signal);
+  });
 }
 
 function parseInput(request: Request): unknown {

@@ -11,7 +11,7 @@ type Send = (value: unknown) => Promise<void>;
 const RELEASE_WAIT_MS = 3000;
 
 /** Sends all that a handler's source yields. If that fails or `signal` aborts, it rejects having released the source. */
-export async function drainSource(source: unknown, send: Send, signal: AbortSignal): Promise<void> {
+export async function drainSource(source: unknown, send: Send, signal: AbortSignal): Promise<undefined> {
   const feed = feedOf(source);
   let onAbort = ignore;
   try {
