@@ -40,7 +40,7 @@ interface StreamOptions<Input, Item, Sections, Errors, Upload, Position> extends
   /** Makes the stream resumable. No two items of a stream may have the same cursor. */
   cursor?: (item: ReceivedItem<Item, Sections>) => Position;
   /** Validates `ctx.cursor`. Without it, a caller can send any string or number. */
-  cursorSchema?: Schema<unknown, NoInfer<Position>>;
+  cursorSchema?: Schema<unknown, Position>;
 }
 
 type ItemTravels<S> = S extends Bytes ? unknown : Travels<S>;

@@ -8,7 +8,8 @@ import { checkFunction, invalid, show } from '../errors.js';
 export type Middleware<Context> = (ctx: Context, next: () => Promise<void>) => unknown;
 
 export function checkMiddleware<Context>(use: readonly Middleware<Context>[] = []): Middleware<Context>[] {
-  if (!Array.isArray(use as unknown)) throw invalid(`use must be an array of middleware, not ${show(use)}`);
+  const given: unknown = use;
+  if (!Array.isArray(given)) throw invalid(`use must be an array of middleware, not ${show(use)}`);
   use.forEach((each, index) => checkFunction(each, `use[${index}]`));
   return [...use];
 }

@@ -1,5 +1,6 @@
 import { describe, expect, test } from 'vitest';
-import { createClient, stream, unary } from '../../src/contract/index.js';
+import { createClient, serveContract, stream, unary } from '../../src/contract/index.js';
+import { StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
 import { event, range } from '../support/streams.js';
 import { failure, openContract, read } from './support.js';
@@ -125,6 +126,43 @@ describe('ordered', () => {
 });
 
 describe('limits', () => {
+  test('a call that is ended just as its turn comes passes the turn on', async () => {
+    const { caller, contract } = await openContract(server, { get: unary() });
+    const [started, opened] = [event(), event()];
+    // The signal of the second call reads as aborted only once it has its turn, as after a lost lease.
+    const serve = ({ handler, ...options }) =>
+      caller.serve({
+        ...options,
+        handler(ctx, sender, request) {
+          if (request.json() !== 2) return handler(ctx, sender, request);
+          const signals = [ctx.signal, AbortSignal.abort(new StatusError(409, 'too late'))];
+          started.resolve();
+          return handler(
+            {
+              ...ctx,
+              get signal() {
+                return signals.shift();
+              },
+            },
+            sender,
+            request,
+          );
+        },
+      });
+    await serveContract({ ...caller, serve }, contract, {
+      limits: { get: 1 },
+      handlers: { get: (n) => opened.then(() => n) },
+    });
+    const calls = [1, 2, 3].map((n) =>
+      createClient(caller, contract)
+        .get(n)
+        .catch(({ status }) => status),
+    );
+    await started;
+    opened.resolve();
+    expect(await Promise.all(calls)).toEqual([1, 409, 3]);
+  });
+
   test('a stream keeps its place until its source is released, and other methods go on', async () => {
     const [log, closing, closed] = [[], event(), event()];
     const list = async function* (name) {

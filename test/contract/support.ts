@@ -20,10 +20,13 @@ export async function openContract(
 }
 
 /** All that a stream yields, and the error that ended it, if any. */
-export async function read(stream, each = (_item, _count) => undefined) {
+export async function read(stream, each?) {
   const items = [];
   try {
-    for await (const item of stream) await each(item, items.push(item));
+    for await (const item of stream) {
+      items.push(item);
+      await each?.(item);
+    }
     return { items, error: undefined };
   } catch (error) {
     return { items, error };

@@ -9,19 +9,22 @@ const LIBRARIES = {
     const Order = z.object({ id: z.number(), at: z.string().transform((text) => new Date(text)) });
     const Total = z.object({ count: z.number() }).nullable();
     const WithDate = z.object({ list: z.array(z.object({ at: z.date() })) });
-    const Big = z.bigint();`,
+    const Big = z.bigint();
+    const Position = z.number();`,
   valibot: `import * as v from 'valibot';
     const Ref = v.object({ id: v.number() });
     const Order = v.object({ id: v.number(), at: v.pipe(v.string(), v.transform((text) => new Date(text))) });
     const Total = v.nullable(v.object({ count: v.number() }));
     const WithDate = v.object({ list: v.array(v.object({ at: v.date() })) });
-    const Big = v.bigint();`,
+    const Big = v.bigint();
+    const Position = v.number();`,
   arktype: `import { type } from 'arktype';
     const Ref = type({ id: 'number' });
     const Order = type({ id: 'number', at: 'string.date.parse' });
     const Total = type({ count: 'number' }).or('null');
     const WithDate = type({ list: type({ at: 'Date' }).array() });
-    const Big = type('bigint');`,
+    const Big = type('bigint');
+    const Position = type('number');`,
 };
 
 const IMPORTS = `
@@ -81,6 +84,7 @@ const SOUND = `
   if (isDeclaredError(error, orders.methods.get)) { is<'NOT_FOUND' | 'BUSY'>()(error.code); if (error.code === 'NOT_FOUND') is<number>()(error.data.id); }
   interface Tree { name?: string; children: readonly Tree[]; pair: [number, null]; rest: Record<string, unknown> }
   type Json = string | Json[] | { [key: string]: Json };
+  stream({ item: Order, cursor: (order) => order.id, cursorSchema: Position });
   unary({ input: typed<Tree>(), output: typed<Json>() });
   unary({ input: typed<void>(), output: typed<any>() });`;
 
@@ -153,6 +157,11 @@ const MISTAKES: [name: string, code: string, message: RegExp][] = [
     'a cursor that is a Date',
     'stream({ item: Order, cursor: (order) => order.at });',
     /'Date' is not assignable to type 'Cursor'/,
+  ],
+  [
+    'a cursor that its schema refuses',
+    'stream({ cursor: () => `a`, cursorSchema: Position });',
+    /is not assignable/,
   ],
   ['a Date deep in an output', 'unary({ output: WithDate });', CANNOT_TRAVEL],
   ['a bigint as an input', 'unary({ input: Big });', CANNOT_TRAVEL],

@@ -50,11 +50,11 @@ export class Router {
     let [hasKeyTurn, hasMethodTurn] = [false, false];
     try {
       if (resumable) this.handOver.add(call);
-      if (resumable) core.signal.throwIfAborted();
       // Before anything is awaited, so that calls line up as they arrived.
       if (method.ordered)
         hasKeyTurn = this.#lines.enter(request.wsid, 1) || (await this.#wait(call, request.wsid));
       if (limit < Infinity) hasMethodTurn = this.#lines.enter(name, limit) || (await this.#wait(call, name));
+      if (resumable || call.hasWaited) core.signal.throwIfAborted();
       if (cursorText !== undefined) call.setCursor(await readCursor(route, cursorText));
       const { state, use } = this.#plan;
       if (state) {
@@ -76,7 +76,10 @@ export class Router {
     }
   }
 
-  async #wait({ core, sender, request }: ServedCall, key: bigint | string): Promise<true> {
+  /** Resolves with a turn, which the caller must leave; rejects without one. */
+  async #wait(call: ServedCall, key: bigint | string): Promise<true> {
+    const { core, sender, request } = call;
+    call.hasWaited = true;
     const { body, header, query, attachments, extra } = request;
     const bytes = body.length + JSON.stringify([header, query, attachments, extra]).length;
     const turn = this.#lines.wait(key, bytes, core.signal);
@@ -87,7 +90,6 @@ export class Router {
     const observation = observations.get(request);
     observation?.waiting(true);
     await turn.finally(() => observation?.waiting(false));
-    core.signal.throwIfAborted();
     return true;
   }
 }

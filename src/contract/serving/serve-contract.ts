@@ -33,7 +33,8 @@ export async function serveContract(
 ): Promise<QueueService> {
   checkBus(bus);
   checkContract(contract);
-  if (!isRecord(options as unknown)) throw invalid(`the options must be an object, not ${show(options)}`);
+  if (typeof options !== 'object' || options === null)
+    throw invalid(`the options must be an object, not ${show(options)}`);
   const { handlers, limits = {}, state, use, ...rest } = options;
   if ('queue' in rest || 'handler' in rest)
     throw invalid('serveContract takes handlers, and its queue from the contract');

@@ -24,6 +24,7 @@ export class ServedCall {
   responseHeaders: Headers | undefined;
   /** Whether the call has a cursor that nobody has looked at, and so will not be honoured. */
   cursorUnread = false;
+  hasWaited = false;
 
   constructor(route: Route, core: HandlerContext, sender: Sender, request: Request) {
     this.route = route;

@@ -17,7 +17,7 @@ export async function drainSource(source: unknown, send: Send, signal: AbortSign
   try {
     signal.throwIfAborted();
     await new Promise((resolve, reject) => {
-      signal.addEventListener('abort', (onAbort = () => reject(signal.reason)));
+      signal.addEventListener('abort', (onAbort = () => reject(signal.reason as Error)));
       feed.run(send).then(resolve, reject);
     });
   } catch (error) {
