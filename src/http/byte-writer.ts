@@ -1,7 +1,6 @@
 import type { ServerResponse } from 'node:http';
-import { malformed } from '../errors.js';
+import { malformed, show } from '../errors.js';
 import { addHeaders, passableHeaders } from './answer-headers.js';
-import type { Header } from './headers.js';
 import type { Visit } from './listener.js';
 import { PacedBody } from './paced-body.js';
 
@@ -10,11 +9,12 @@ export function isFile(headers: Headers): boolean {
   return headers.has('content-type') || headers.has('content-disposition');
 }
 
-/** A streamed answer of bytes. The status line leaves with the first of them. */
+/** A streamed answer of bytes. Its headers are checked with the first of them, and leave then. */
 export class ByteWriter {
   readonly #response: ServerResponse;
   readonly #body: PacedBody;
-  readonly #headers: Header[];
+  readonly #headers: Headers;
+  /** `NaN` if it is no number. */
   readonly #length: number | undefined;
   #size = 0;
   /** The piece that completes the declared length. Once a client has it, no failure can be shown. */
@@ -23,18 +23,16 @@ export class ByteWriter {
   constructor(visit: Visit, headers: Headers) {
     this.#response = visit.response;
     this.#body = new PacedBody(visit);
-    this.#headers = passableHeaders(headers);
+    this.#headers = headers;
     const length = headers.get('content-length');
-    if (length !== null && !/^\d{1,15}$/.test(length))
-      throw malformed("the handler's Content-Length is no number");
-    this.#length = length === null ? undefined : Number(length);
+    if (length !== null) this.#length = /^\d{1,15}$/.test(length) ? Number(length) : NaN;
   }
 
   /** Gives a promise while the client is behind. */
   write(bytes: Uint8Array): Promise<void> | undefined {
     if (bytes.length === 0) return;
     this.#size += bytes.length;
-    if (this.#size > (this.#length ?? Infinity)) throw this.#wrongLength('more');
+    if (!(this.#size <= (this.#length ?? Infinity))) throw this.#wrongLength();
     if (this.#size === this.#length) return void (this.#last = bytes);
     this.#start();
     this.#body.write(bytes);
@@ -42,7 +40,7 @@ export class ByteWriter {
   }
 
   end(): void {
-    if (this.#size < (this.#length ?? 0)) throw this.#wrongLength('less');
+    if (this.#size !== (this.#length ?? this.#size)) throw this.#wrongLength();
     this.#start();
     this.#response.end(this.#last);
   }
@@ -50,14 +48,14 @@ export class ByteWriter {
   #start(): void {
     const response = this.#response;
     if (response.headersSent) return;
-    response.removeHeader('Content-Type');
-    addHeaders(response, this.#headers);
-    if (!response.hasHeader('Content-Type')) response.setHeader('Content-Type', 'application/octet-stream');
+    addHeaders(response, passableHeaders(this.#headers));
+    response.setHeader('Content-Type', this.#headers.get('content-type') ?? 'application/octet-stream');
     if (this.#length !== undefined) response.setHeader('Content-Length', this.#length);
     response.writeHead(200);
   }
 
-  #wrongLength(how: 'more' | 'less'): Error {
-    return malformed(`the handler sent ${how} than its Content-Length of ${this.#length} bytes`);
+  #wrongLength(): Error {
+    const declared = show(this.#headers.get('content-length'));
+    return malformed(`the handler has sent ${this.#size} bytes with a Content-Length of ${declared}`);
   }
 }

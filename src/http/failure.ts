@@ -21,6 +21,9 @@ export function failureOf(thrown: unknown, report: (error: unknown) => void): Fa
   const { code, status = 500, message, cause } = thrown;
   if (code === 'REMOTE') return withErrorStatus({ status, message });
   if (code === 'CANCELLED' && cause instanceof StatusError) return withErrorStatus(cause);
+  // An answer that is too large has the same code.
+  if (code === 'TOO_LARGE' && /^a (body|request) of /.test(message))
+    return { status: 413, message: 'the request is larger than the service takes' };
   const expected = EXPECTED[code];
   if (expected) return expected;
   report(thrown);

@@ -125,7 +125,7 @@ export class Listener {
     response.once('close', onClose);
     // The socket's timer, unlike one around `drain`, counts progress within a large write.
     response.setTimeout(Math.min(this.#site.stallTimeout, MAX_SOCKET_TIMEOUT_MS), () => {
-      if (response.writableLength > 0) cutOff(response);
+      if (response.writableLength > 0 || isBodyOverdue(request)) cutOff(response);
     });
     return over.promise;
   }
@@ -142,6 +142,13 @@ export class Listener {
     socket.once('close', () => line.closeWatchers.forEach((watcher) => watcher()));
     return line;
   }
+}
+
+/** Whether we wait for more of a body, on a server that would wait for ever. */
+function isBodyOverdue(
+  request: IncomingMessage & { socket: { server?: { requestTimeout?: number } } },
+): boolean {
+  return request.readableFlowing === true && !request.complete && !request.socket.server?.requestTimeout;
 }
 
 function discardUpload(request: IncomingMessage): void {

@@ -36,6 +36,11 @@ export interface GatewayOptions {
   maxBodyBytes?: number;
   /** The largest body that streams in as an upload. Default: what would fit into one NATS message. */
   maxUploadBytes?: number;
+  /**
+   * Where a body streams to the handler as `request.upload`: each is `<queue>`, or `<queue>/<resource>`
+   * with all that lies under it. A contract's methods say so themselves. Default: none.
+   */
+  uploads?: readonly string[];
 }
 
 export interface GatewaySettings extends Required<
@@ -62,6 +67,7 @@ const KEYS = [
   'stallTimeout',
   'maxBodyBytes',
   'maxUploadBytes',
+  'uploads',
 ];
 export const DEFAULT_STALL_TIMEOUT_MS = 60_000;
 
@@ -77,6 +83,7 @@ export function resolveGatewayOptions(options: GatewayOptions): GatewaySettings 
     prefix: prefix.replace(/\/$/, ''),
     contracts: checkContracts(contracts),
     openapi: resolveOpenapi(openapi, contracts),
+    uploads: checkUploads(options.uploads),
     authorize,
     cors: cors === undefined ? undefined : createCors(cors),
     timeout: checkTimeout(timeout, 'timeout'),
@@ -94,6 +101,12 @@ export function resolveGatewayOptions(options: GatewayOptions): GatewaySettings 
 
 function checkSize(bytes: unknown, what: string, max?: number): number | undefined {
   return bytes === undefined ? undefined : checkInteger(bytes, what, 0, max);
+}
+
+function checkUploads(uploads: readonly string[] = []): string[] {
+  if (Array.isArray(uploads as unknown) && uploads.every((each) => typeof each === 'string'))
+    return uploads.map((each) => each.replace(/\/$/, ''));
+  throw invalid(`uploads must be an array of paths such as "files/store", not ${show(uploads)}`);
 }
 
 function checkContracts(contracts: readonly Contract[]): Contract[] {

@@ -1,11 +1,15 @@
+import { Buffer } from 'node:buffer';
 import { ignore } from '../async/promises.js';
 import type { Bus } from '../bus/bus.js';
+import { requestTooLarge } from '../bus/calling/outgoing-request.js';
 import type { BusContext } from '../bus/context.js';
 import { internalsOf } from '../bus/internals.js';
 import { queueNamed } from '../bus/options.js';
 import { partitionOf } from '../bus/partitions.js';
 import type { Result } from '../bus/result.js';
-import { callFailure, StatusError } from '../errors.js';
+import { draftRequest } from '../codec/request-encoder.js';
+import type { RequestInput } from '../codec/request.js';
+import { callFailure, invalid, show, StatusError } from '../errors.js';
 import { readBody } from './body.js';
 import { errorOfResponse, largestBody, startCall } from './bus-call.js';
 import { negotiateFormat } from './formats.js';
@@ -15,6 +19,7 @@ import type { GatewaySettings } from './options.js';
 import { reply } from './reply.js';
 import { forEachElement, replyWithResult } from './stream-reply.js';
 import type { GatewayTarget } from './target.js';
+import { openUpload } from './upload.js';
 
 /** About what a call holds besides its body, with headers of the largest size that Node takes. */
 const CALL_COST = 16 * 1024;
@@ -27,41 +32,79 @@ export class QueueRoute {
   /** What discarded requests hold while they wait for NATS. No open connection limits their number. */
   #unsentBytes = 0;
 
+  /** Throws `INVALID_ARGUMENT`. */
   constructor(bus: Bus, settings: GatewaySettings) {
     this.#bus = bus;
     this.#context = internalsOf(bus).context;
     this.#settings = settings;
+    const queues = [...this.#context.queues.keys()];
+    const stray = settings.uploads.find(
+      (path) => !queues.some((queue) => `${path}/`.startsWith(`${queue}/`)),
+    );
+    if (stray !== undefined)
+      throw invalid(`uploads names ${show(stray)}, which starts with no queue of this bus`);
   }
 
   async serve(visit: Visit, target: GatewayTarget): Promise<void> {
     const { request, response, signal } = visit;
-    const { timeout, discardTimeout, idleTimeout } = this.#settings;
+    const { timeout, discardTimeout, idleTimeout, stallTimeout, maxUploadBytes } = this.#settings;
     const { transport, queues, limits } = this.#context;
     const { name: queue, partitions } = queueNamed(queues, target.queueId);
     const partition = partitionOf(target.wsid, partitions);
     const origin = { subject: queue + partition, queue, partition };
     const report = (error: unknown): void => transport.onError(error, origin);
 
-    const body = await readBody(request, largestBody(transport.maxPayload), signal);
     const headers = withoutHopByHop(headersOf(request));
     const header = toHeaderRecord(headers);
-    const call = { ...target, header, body, extra: { Host: header.Host?.[0] } };
+    const head = { ...target, header, extra: { Host: header.Host?.[0] } };
+    const upload = this.#takesUpload(target)
+      ? openUpload(visit, maxUploadBytes ?? largestBody(transport.maxPayload), stallTimeout)
+      : undefined;
+    const body = upload ? undefined : await this.#readBody(visit, head);
+    const call = { ...head, body, upload };
     if (!discardsResponse(headers)) {
       const { result } = await startCall(this.#bus, call, { timeout, idleTimeout, signal });
-      return replyWithResult(visit, result, negotiateFormat(request.headers.accept), report);
+      return replyWithResult(
+        visit,
+        { result, uploaded: upload?.over },
+        negotiateFormat(request.headers.accept),
+        report,
+      );
     }
 
-    const held = transport.state === 'connected' ? 0 : body.length + CALL_COST;
+    const held = transport.state === 'connected' ? 0 : (body?.length ?? 0) + CALL_COST;
     if (held > 0 && this.#unsentBytes + held > limits.maxBufferedBytes)
       throw new StatusError(503, 'too many requests are waiting for the connection to NATS');
     this.#unsentBytes += held;
     try {
       const { result } = await startCall(this.#bus, call, { timeout: discardTimeout, idleTimeout, signal });
+      const ended = readToEnd(result, { ...origin, resource: target.resource });
+      if (upload) {
+        ended.catch(ignore);
+        await upload.over;
+        // A 201 says that the body was taken.
+        if (!request.readableEnded) await ended;
+      }
       reply(response, 201);
-      await readToEnd(result, { ...origin, resource: target.resource }).catch(report);
+      await ended.catch(report);
     } finally {
       this.#unsentBytes -= held;
     }
+  }
+
+  #takesUpload({ queueId, resource }: GatewayTarget): boolean {
+    return this.#settings.uploads.some((path) => `${queueId}/${resource}/`.startsWith(`${path}/`));
+  }
+
+  /** By default a request has to fit into one message, which is all that every service takes. */
+  async #readBody({ request, signal }: Visit, head: RequestInput): Promise<Uint8Array> {
+    const { maxBodyBytes } = this.#settings;
+    const { maxPayload } = this.#context.transport;
+    const body = await readBody(request, maxBodyBytes ?? largestBody(maxPayload), signal);
+    if (maxBodyBytes !== undefined || body.length === 0) return body;
+    const size = Buffer.byteLength(draftRequest(head, 0)) + Math.ceil(body.length / 3) * 4;
+    if (size > maxPayload) throw new StatusError(413, requestTooLarge(size, maxPayload).message);
+    return body;
   }
 }
 

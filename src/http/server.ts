@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { createServer, type RequestListener } from 'node:http';
+import { createServer, type RequestListener, type ServerOptions } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { invalid, messageOf } from '../errors.js';
 
@@ -16,10 +16,14 @@ const KEEP_ALIVE_MS = 75_000;
 export async function startServer(
   listener: RequestListener,
   { host, port }: { host: string; port: number },
+  options: Pick<ServerOptions, 'requestTimeout'> = {},
 ): Promise<RunningServer> {
   // Node takes an empty host for every interface.
   if (host === '') throw invalid('the host to listen on is empty; 0.0.0.0 stands for every interface');
-  const server = createServer({ keepAliveTimeout: KEEP_ALIVE_MS, headersTimeout: KEEP_ALIVE_MS }, listener);
+  const server = createServer(
+    { keepAliveTimeout: KEEP_ALIVE_MS, headersTimeout: KEEP_ALIVE_MS, ...options },
+    listener,
+  );
   // The listener asks for a body when it starts to read it.
   server.on('checkContinue', listener);
   await once(server.listen(port, host), 'listening').catch((error: unknown) => {

@@ -1,6 +1,8 @@
 import type { Response, Result } from '../bus/result.js';
 import type { Element, Section } from '../sections/section.js';
+import { addHeaders, headersOfJson, passableHeaders } from './answer-headers.js';
 import { errorOfResponse } from './bus-call.js';
+import { ByteWriter, isFile } from './byte-writer.js';
 import { failureOf } from './failure.js';
 import type { Format } from './formats.js';
 import type { Visit } from './listener.js';
@@ -20,22 +22,37 @@ export async function forEachElement(
   }
 }
 
-/** Writes the answer to a call at the client's pace. Throws only if it fails before its first byte. */
+/** A call on a queue route. */
+export interface PendingAnswer {
+  readonly result: Promise<Result>;
+  /** A handler may answer before it has read its upload, but HTTP drops the rest of a body once the answer has ended. */
+  readonly uploaded: Promise<void> | undefined;
+}
+
+/** Writes the answer to a call at the client's pace. Throws only if it fails before its first byte, or is a file. */
 export async function replyWithResult(
   visit: Visit,
-  result: Promise<Result>,
+  { result, uploaded }: PendingAnswer,
   format: Format,
   report: (error: unknown) => void,
 ): Promise<void> {
-  const writer = new TextWriter(visit, format, () => []);
+  let handlersHeaders: Headers | undefined;
+  const writer = new TextWriter(visit, format, () => (handlersHeaders ? headersOfJson(handlersHeaders) : []));
   try {
-    const { response, sections } = await result;
-    if (sections) await forEachElement(sections, (element) => writer.write(format.element(element)));
-    else if (writer.started) await writer.write(lateResponse(response, format));
-    else {
+    const { response, sections, headers } = await result;
+    handlersHeaders = headers;
+    if (!writer.started && (response || isFile(headers))) {
+      writer.release();
+      if (sections) return await replyWithFile(visit, sections, headers, uploaded);
       checkResponse(response);
+      const passed = passableHeaders(headers);
+      await uploaded;
+      addHeaders(visit.response, passed);
       return reply(visit.response, response.statusCode, response.contentType, response.data);
     }
+    if (sections) await forEachElement(sections, (element) => writer.write(format.element(element)));
+    else await writer.write(lateResponse(response, format));
+    await uploaded;
     writer.end(format.end());
   } catch (error) {
     if (!writer.started) throw error;
@@ -43,6 +60,18 @@ export async function replyWithResult(
   } finally {
     writer.release();
   }
+}
+
+async function replyWithFile(
+  visit: Visit,
+  sections: AsyncIterable<Section>,
+  headers: Headers,
+  uploaded: PendingAnswer['uploaded'],
+): Promise<void> {
+  const writer = new ByteWriter(visit, headers);
+  await forEachElement(sections, ({ data }) => writer.write(data));
+  await uploaded;
+  writer.end();
 }
 
 /** A single response that comes after a heartbeat has begun a stream. */

@@ -131,6 +131,10 @@ describe.runIf(canTestWith('Chromium', executablePath, 'put it on the PATH or se
       await startService();
       await advance(50);
 
+      const upload = () =>
+        window.client.count(undefined, { upload: new Blob(['x'.repeat(100_000)]).stream() });
+      expect(await page.evaluate(upload)).toBe(100_000);
+
       // The page never closes them itself.
       await page.waitForFunction(() =>
         window.sources.every((source) => source.readyState === EventSource.CLOSED),

@@ -83,6 +83,7 @@ test('a mutated request costs the gateway one exchange, and is never its own fau
       'get?input=%7B%22id%22:%22a%22%7D&wsid=7',
       'list?cursor=%22a%22&retry=safe',
       'list?timeout=90000&idleTimeout=90000',
+      'load?input=1',
       'file',
       '7/get',
       '../openapi.json',

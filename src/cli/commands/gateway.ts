@@ -40,6 +40,13 @@ export const gateway = defineCommand({
     'stall-timeout': { type: 'string', value: 'time', help: 'limit on each wait for a client; default 60s' },
     'max-body': { type: 'string', value: 'size', help: 'limit on a body; default what fits one message' },
     'max-upload': { type: 'string', value: 'size', help: 'limit on an upload; same default' },
+    upload: {
+      type: 'string',
+      multiple: true,
+      list: true,
+      value: 'path',
+      help: 'stream bodies to this queue, or queue/resource',
+    },
     ...CONNECTION_FLAGS,
   },
   examples: [
@@ -63,6 +70,7 @@ export const gateway = defineCommand({
       stallTimeout: optionalTimeout(flags['stall-timeout'], '--stall-timeout'),
       maxBodyBytes: optionalSize(flags['max-body'], '--max-body'),
       maxUploadBytes: optionalSize(flags['max-upload'], '--max-upload'),
+      uploads: flags.upload,
     };
     // Finds a bad flag before anything is dialled.
     const { prefix } = resolveGatewayOptions(options);
@@ -74,7 +82,12 @@ export const gateway = defineCommand({
 
     await withBus(invocation, { ...settings, queues }, async (bus) => {
       const listener = createGateway(bus, options);
-      const server = await startServer(listener, address);
+      // Node gives a request five minutes to arrive, which a large upload may rightly exceed.
+      const server = await startServer(
+        listener,
+        address,
+        options.maxUploadBytes ? { requestTimeout: 0 } : {},
+      );
       await out.lines([`listening on ${server.url}${prefix}`]);
       await untilStopped(signal, bus).finally(() => server.stop(listener.close({ graceMs })));
     });
