@@ -52,25 +52,37 @@ function httpTransport(send: Fetch, prefix: string, queue: string): Transport {
   return async (call) => {
     const startedAt = performance.now();
     const remaining = (): number => startedAt + call.timeout - performance.now();
+    const withFacts = (error: unknown): unknown => {
+      if (!(error instanceof BusError)) return error;
+      const failure = callFailure(error, { queue, resource: call.name }, startedAt);
+      if (givenUp.has(error)) givenUp.add(failure);
+      return failure;
+    };
     for (let failures = 1; ; failures++) {
       try {
-        return await new HttpExchange(call, remaining()).run(send, base);
+        const { value, runs } = await new HttpExchange(call, remaining()).run(send, base);
+        return { value, runs: runs && mapError(runs, withFacts) };
       } catch (error) {
-        if (!(error instanceof BusError)) throw error;
         const pause = backOff(failures);
-        if (!mayRetry(call, error) || failures >= MAX_FAILURES || pause >= remaining()) {
-          const failure = callFailure(error, { queue, resource: call.name }, startedAt);
-          if (givenUp.has(error)) givenUp.add(failure);
-          throw failure;
-        }
+        if (!mayRetry(call, error) || failures >= MAX_FAILURES || pause >= remaining())
+          throw withFacts(error);
         await sleep(pause, call.signal);
       }
     }
   };
 }
 
+async function* mapError<T>(source: AsyncIterable<T>, map: (error: unknown) => unknown): AsyncGenerator<T> {
+  try {
+    yield* source;
+  } catch (error) {
+    throw map(error);
+  }
+}
+
 /** `fetch` does not tell whether a request that failed had been sent. */
-function mayRetry({ retry, upload }: TransportCall, error: BusError): boolean {
-  if (retry === false || upload !== undefined || givenUp.has(error)) return false;
+function mayRetry({ retry, upload }: TransportCall, error: unknown): boolean {
+  if (!(error instanceof BusError) || retry === false || upload !== undefined || givenUp.has(error))
+    return false;
   return error.code === 'NO_RESPONDERS' || (error.code === 'PEER_LOST' && retry === 'idempotent');
 }

@@ -11,13 +11,14 @@ import { JSON_TYPE } from './reply.js';
 const BINARY = { 'application/octet-stream': {} };
 const TEXT = { type: 'string' };
 
-/** The document is served beside the routes, so a relative server URL holds behind any proxy or mount path. */
+/** All but `servers`, which depends on where the gateway is mounted. */
 export function describeContracts(
   contracts: readonly Contract[],
   info: { title: string; version: string },
 ): Json {
   const components = new Components();
   const anyError = components.add('Error', errorBody(TEXT, { type: 'integer' }, {}));
+  const operationIds = new Set<string>();
   const paths: Record<string, Json> = {};
   for (const { queue, methods } of contracts) {
     for (const [name, method] of Object.entries(methods)) {
@@ -28,7 +29,9 @@ export function describeContracts(
       };
       const input = components.describe(`${id}.input`, method.input);
       const operations = allowedMethods(method).map((verb) => {
-        const operationId = `${verb.toLowerCase()} ${queue} ${name}`;
+        let operationId = verb === 'GET' ? `${id}.get` : id;
+        while (operationIds.has(operationId)) operationId += '_';
+        operationIds.add(operationId);
         return [
           verb.toLowerCase(),
           { operationId, tags: [queue], ...requestOf(verb, method, input), responses },
@@ -42,7 +45,6 @@ export function describeContracts(
   return {
     openapi: '3.1.0',
     info,
-    servers: [{ url: '.' }],
     paths,
     components: { schemas: components.schemas },
   };

@@ -30,7 +30,7 @@ export class GatewaySite implements Site {
   readonly #settings: GatewaySettings;
   readonly #queueRoute: QueueRoute;
   readonly #contractRoutes: ReadonlyMap<string, ContractRoute>;
-  readonly #openapi: string | undefined;
+  readonly #openapi: object | undefined;
   readonly #routes = new WeakMap<ServerResponse, Route>();
 
   constructor(bus: Bus, settings: GatewaySettings) {
@@ -41,7 +41,7 @@ export class GatewaySite implements Site {
     this.#contractRoutes = new Map(
       contracts.map((each) => [each.queue, new ContractRoute(bus, each, settings)]),
     );
-    this.#openapi = openapi && JSON.stringify(describeContracts(contracts, openapi));
+    this.#openapi = openapi && describeContracts(contracts, openapi);
     this.stallTimeout = settings.stallTimeout;
     this.report = this.#context.transport.onError;
   }
@@ -127,7 +127,10 @@ export class GatewaySite implements Site {
     if (url.path === '/openapi.json' && this.#openapi) {
       checkMethod(visit, ['GET']);
       await admit(visit, undefined, this.#settings);
-      return reply(response, 200, JSON_TYPE, this.#openapi);
+      // Express keeps the mount path apart.
+      const { baseUrl = '' } = visit.request as { baseUrl?: string };
+      const servers = [{ url: baseUrl + this.#settings.prefix || '/' }];
+      return reply(response, 200, JSON_TYPE, JSON.stringify({ ...this.#openapi, servers }));
     }
 
     const [, queue = '', wsid = '', ...resource] = url.path.split('/');

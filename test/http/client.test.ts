@@ -94,6 +94,7 @@ describe('through a gateway', () => {
     );
     expect((await ends(() => read(client.rows(), () => http.closeAllConnections()))).error).toMatchObject({
       code: 'PEER_LOST',
+      resource: 'rows',
     });
     await ends(async () => {
       for await (const row of client.rows()) if (row === 3) break;

@@ -45,7 +45,7 @@ test('the document passes an outside validator, and its schemas judge values as 
   expect(() => validator.resolveRefs()).not.toThrow();
 
   const { paths, components, servers } = document;
-  expect(new URL(servers[0].url, `${url}/api/openapi.json`).href).toBe(`${url}/api/`);
+  expect(servers).toEqual([{ url: '/api' }]);
   expect(Object.values(paths).map((path) => Object.keys(path).join())).toEqual([
     'get,post',
     'post',
