@@ -32,7 +32,6 @@ function tryExample(project: Project, source: string): void {
   project.write('example.mjs', transformSync(example, { loader: 'ts' }).code);
   assert.equal(project.run('node', 'example.mjs'), promised);
   assert.match(project.run('ibus', '--help'), /request/);
-  assert.deepEqual(manualPages(project.path('node_modules/ibus-nats')).flatMap(deadLinks), []);
 
   for (const peer of Object.keys(PEERS)) assert(!project.has(`node_modules/${peer}`), `${peer} is optional`);
   assert.throws(
@@ -82,7 +81,7 @@ try {
   execFileSync('npm', ['pack', '--silent', '--pack-destination', scratch], { stdio: 'inherit' });
   const tarball = join(scratch, readdirSync(scratch)[0] ?? '');
   execFileSync('npx', ['publint', 'run', tarball, '--strict'], { stdio: 'inherit' });
-  execFileSync('npx', ['attw', tarball, '--format', 'ascii'], { stdio: 'inherit' });
+  execFileSync('npx', ['attw', tarball, '--format', 'table-flipped', '--no-color'], { stdio: 'inherit' });
 
   const project = new Project(join(scratch, 'tarball'), server.url);
   tryExample(project, tarball);
@@ -98,6 +97,7 @@ try {
 
   tryExample(new Project(join(scratch, 'git'), server.url), `git+${pathToFileURL(resolve('.')).href}`);
   console.log('it installs from git');
+  assert.deepEqual(manualPages(project.path('node_modules/ibus-nats')).flatMap(deadLinks), []);
 } finally {
   await server.stop();
   rmSync(scratch, { recursive: true, force: true });
