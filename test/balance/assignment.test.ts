@@ -100,8 +100,9 @@ class Simulation {
   }
 
   settle() {
-    for (let round = 0, before = ''; round < 20 && before !== JSON.stringify(this.table); round++) {
-      before = JSON.stringify(this.table);
+    const state = () => JSON.stringify([this.table, this.members.map(({ stages }) => [...stages])]);
+    for (let round = 0, before = ''; round < 20 && before !== state(); round++) {
+      before = state();
       for (const member of this.members) {
         this.work(member);
         this.write(member);

@@ -13,8 +13,6 @@ import { partitionsOfPart } from '../partitions.js';
 import { PartitionEndpoints, plainName } from './partition-endpoints.js';
 import { balancedShare, fixedShare, METADATA } from './shares.js';
 
-export { METADATA };
-
 /** The options of `bus.serve`. `name` defaults to the queue's, and `version` to `0.0.0`. */
 export interface ServeOptions extends Partial<Omit<ServiceConfig, 'queueGroup'>>, BalanceHooks {
   queue: string;
