@@ -1,5 +1,5 @@
 import { deferred, quietRejection, READY, type Deferred } from '../async/promises.js';
-import { giveWay, pace } from '../async/scheduler.js';
+import { giveWay, timeIsUp } from '../async/scheduler.js';
 import type { Payload } from '../codec/bytes.js';
 import type { SectionHeader, SectionPacket } from '../codec/packet.js';
 import { BusError } from '../errors.js';
@@ -35,6 +35,7 @@ export class SectionOutput {
   readonly #maxBufferedBytes: number;
   readonly #onBreak: (error: BusError) => void;
   #room: Deferred | undefined;
+  #pause: Deferred | undefined;
 
   constructor(sink: SectionSink, maxBufferedBytes: number, onBreak: (error: BusError) => void) {
     this.#sink = sink;
@@ -43,7 +44,7 @@ export class SectionOutput {
   }
 
   write(section: OpenSection, name: string, data: Payload): Promise<void> {
-    if (!this.accepts()) return this.afterEnd();
+    if (!this.accepts()) return this.pace();
     const sink = this.#sink;
     try {
       if (section.started) sink.element(section.kind === 'map' ? name : undefined, data);
@@ -51,9 +52,9 @@ export class SectionOutput {
     } catch (error) {
       this.#onBreak(error as BusError);
     }
-    if (this.stopped) return this.afterEnd();
+    if (this.stopped) return this.pace();
     this.started = section.started = true;
-    return sink.full ? (this.#room ??= deferred()).promise : pace();
+    return sink.full ? (this.#room ??= deferred()).promise : this.pace();
   }
 
   /** Whether more may be sent. Breaks the stream if too much waits already. */
@@ -66,15 +67,19 @@ export class SectionOutput {
     return false;
   }
 
-  /** What a send gives that sends nothing. Paced, so that a loop which carries on cannot starve the process. */
-  afterEnd(): Promise<void> {
-    const pause = pace();
-    const { rejection } = this;
-    if (rejection === undefined) return pause;
-    if (pause === READY) return rejection;
-    const later = deferred();
-    void pause.then(() => later.resolve(rejection));
-    return later.promise;
+  /**
+   * What a send gives unless it has to wait for room, also after the end, so that a loop which
+   * carries on cannot starve the process. Sends that nobody awaits share one pause.
+   */
+  pace(): Promise<void> {
+    if (!timeIsUp()) return this.rejection ?? READY;
+    if (this.#pause) return this.#pause.promise;
+    const pause = (this.#pause = deferred());
+    giveWay(() => {
+      this.#pause = undefined;
+      pause.resolve(this.rejection);
+    });
+    return pause.promise;
   }
 
   /** One read of the socket may bring credit for thousands of producers, so each waits its turn. */

@@ -1,5 +1,6 @@
 import { Alarm } from '../async/alarm.js';
 import { ignore, READY } from '../async/promises.js';
+import { nextTurn } from '../async/turns.js';
 import { headerSize, type SectionKind } from '../codec/packet.js';
 import { BusError, invalid, show } from '../errors.js';
 import type { ResultSender } from './result-sender.js';
@@ -7,7 +8,7 @@ import { SectionOutput, type OpenSection, type SectionSink } from './section-out
 import type { SendGuard } from './send-guard.js';
 import { SendLine } from './send-line.js';
 import { capture, entryOf, isCollection } from './serialise.js';
-import { checkSource, SourcePump, type Source } from './sources.js';
+import { checkSource, discardSource, SourcePump, type Source } from './sources.js';
 
 export type { SectionSink };
 
@@ -20,9 +21,11 @@ export interface WriterOptions {
   readonly onBreak: (error: BusError) => void;
   /** A mistake of the handler's that no caller can be told of, such as a send after `close`. */
   readonly onMisuse: (error: BusError) => void;
+  /** `hasSources` has become false, after a `stop`. */
+  readonly onSourcesFinalised?: () => void;
 }
 
-/** What the objects of a source, a section and a part of its path count while they wait. */
+/** What the objects of a source, a section and a part of its path count while they wait. A subscription doubles the first. */
 const SOURCE_WEIGHT = 1024;
 const SECTION_WEIGHT = 64;
 const PART_WEIGHT = 16;
@@ -40,6 +43,7 @@ export class SectionWriter implements ResultSender {
   readonly #line: SendLine;
   #section: OpenSection | undefined;
   #running: SourcePump<unknown> | undefined;
+  #sources = 0;
   #closeCalled = false;
   #misuseReported = false;
   #handlerRunning = true;
@@ -60,7 +64,7 @@ export class SectionWriter implements ResultSender {
   };
 
   readonly sendElement = (name: string, value: unknown): Promise<void> => {
-    if (!this.#admitsSend()) return this.#output.afterEnd();
+    if (!this.#admitsSend()) return this.#output.pace();
     try {
       const section = this.#section;
       if (section === undefined) throw invalid('start an array or map section before sending an element');
@@ -71,12 +75,12 @@ export class SectionWriter implements ResultSender {
   };
 
   readonly sendElements = (values: readonly unknown[]): Promise<void> => {
-    if (!this.#admitsSend()) return this.#output.afterEnd();
+    if (!this.#admitsSend()) return this.#output.pace();
     try {
       const section = this.#section;
       if (section?.kind !== 'array') throw invalid('start an array section before sending elements');
       if (!Array.isArray(values)) throw invalid(`sendElements takes an array, not ${show(values)}`);
-      if (values.length === 0) return this.#output.afterEnd();
+      if (values.length === 0) return this.#output.pace();
       let sent = READY;
       let count = 0;
       while (count < values.length && sent === READY && !this.#line.busy)
@@ -88,7 +92,7 @@ export class SectionWriter implements ResultSender {
   };
 
   readonly objectSection = (type: string, path: readonly string[], value: unknown): Promise<void> => {
-    if (!this.#admitsSend()) return this.#output.afterEnd();
+    if (!this.#admitsSend()) return this.#output.pace();
     try {
       const open = this.#section;
       const section = this.#start('object', type, path);
@@ -119,6 +123,11 @@ export class SectionWriter implements ResultSender {
   /** Whether any element has gone to the sink. */
   get started(): boolean {
     return this.#output.started;
+  }
+
+  /** Whether a source is running, waiting or being finalised. */
+  get hasSources(): boolean {
+    return this.#sources > 0;
   }
 
   /** No throw can follow any more, so a close need not wait to see whether one does. */
@@ -170,7 +179,7 @@ export class SectionWriter implements ResultSender {
     try {
       checkSource(source);
     } catch (error) {
-      return admitted ? this.#options.guard.refuse(error) : this.#output.afterEnd();
+      return admitted ? this.#options.guard.refuse(error) : this.#output.pace();
     }
     if (!admitted) return this.#discard(source);
     try {
@@ -184,7 +193,9 @@ export class SectionWriter implements ResultSender {
 
   /** Finalises a source that will not be sent. */
   #discard(source: Source<unknown>): Promise<void> {
-    const finalised = new SourcePump(source, () => READY).stop().then(() => this.#output.afterEnd());
+    const closed = discardSource(source);
+    if (closed === undefined) return this.#output.pace();
+    const finalised = closed.then(() => this.#output.pace());
     finalised.catch(ignore);
     return finalised;
   }
@@ -203,15 +214,15 @@ export class SectionWriter implements ResultSender {
       return values.send(section, name, value);
     });
     const send = guard.begin();
+    this.#sources++;
     const finish = (failure?: { error: unknown }): void => {
       if (failure && !output.stopped) send.reject(failure.error);
-      else send.resolve(output.afterEnd());
-      this.#running = undefined;
-      this.#line.release();
+      else send.resolve(output.pace());
+      this.#sourceFinished();
     };
 
     const waits = this.#line.busy;
-    this.#line.add(SOURCE_WEIGHT + section.weight + weight, () => {
+    this.#line.add(SOURCE_WEIGHT * (pump.pushes ? 2 : 1) + section.weight + weight, () => {
       if (output.stopped) void pump.stop();
       else this.#line.hold();
       this.#running = pump;
@@ -227,6 +238,15 @@ export class SectionWriter implements ResultSender {
       pump.run().catch(ignore);
     }
     return send.promise;
+  }
+
+  #sourceFinished(): void {
+    this.#running = undefined;
+    this.#sources--;
+    const { onSourcesFinalised } = this.#options;
+    // A turn later, so that the handler's own `finally` comes first.
+    if (onSourcesFinalised && this.#output.stopped && !this.hasSources) nextTurn(onSourcesFinalised);
+    this.#line.release();
   }
 
   #closeInTurn(error: unknown): void {

@@ -1,9 +1,9 @@
 import { Fifo } from '../async/fifo.js';
 import { deferred, READY, type Deferred } from '../async/promises.js';
 import { pace } from '../async/scheduler.js';
+import type { Payload } from '../codec/bytes.js';
 import type { OpenSection, SectionOutput } from './section-output.js';
 import type { SendGuard } from './send-guard.js';
-import type { Payload } from '../codec/bytes.js';
 import { serialise, snapshot, weightOf } from './serialise.js';
 
 interface Step {
@@ -44,9 +44,9 @@ export class SendLine {
   send(section: OpenSection, name: string, value: unknown): Promise<void> {
     const output = this.#output;
     const data = serialise(section.kind, name, value);
-    if (data === undefined) return output.afterEnd();
+    if (data === undefined) return output.pace();
     if (!this.busy) return output.write(section, name, data);
-    if (!output.accepts()) return output.afterEnd();
+    if (!output.accepts()) return output.pace();
 
     const key = section.kind === 'map' ? name : '';
     const sent = (this.#sent ??= deferred());
@@ -86,13 +86,13 @@ export class SendLine {
   async #drain(): Promise<void> {
     this.#draining = true;
     while (!this.#held && this.#waiting.length > 0) {
+      const pause = pace();
+      if (pause !== READY) await pause;
       this.#guard.check();
       const next = this.#waiting.shift()!;
       this.#output.waitingBytes -= next.weight;
       if ('run' in next) next.run();
       else this.#write(next);
-      const pause = this.#held || this.#waiting.length === 0 ? READY : pace();
-      if (pause !== READY) await pause;
     }
     this.#draining = false;
   }

@@ -1,3 +1,4 @@
+import type { AsyncResource } from 'node:async_hooks';
 import { isObservable, Subject, takeUntil, type Observable } from 'rxjs';
 import { waitUntil } from '../async/alarm.js';
 import { deferred, READY } from '../async/promises.js';
@@ -21,6 +22,21 @@ export function checkSource(source: unknown): void {
 
 function isPulled<T>(source: object): source is Iterable<T> | AsyncIterable<T> {
   return Symbol.asyncIterator in source || Symbol.iterator in source;
+}
+
+/** Finalises a source that will never be read. Returns a promise if that takes time. */
+export function discardSource(source: Source<unknown>): Promise<void> | undefined {
+  return isPulled(source) ? finalise(currentScope(), () => adopt(source)().close()) : undefined;
+}
+
+/** Neither throws nor rejects: a failing clean-up has nobody left to tell. */
+function finalise(scope: AsyncResource, close: () => unknown): Promise<void> | undefined {
+  try {
+    const closed = scope.runInAsyncScope(close) as Partial<PromiseLike<unknown>> | undefined;
+    return closed?.then && waitUntil(performance.now() + FINALISE_MS, Promise.resolve(closed));
+  } catch {
+    return undefined;
+  }
 }
 
 /** Feeds one source to `send`. The source is read and finalised in a copy of the async context that made the pump. */
@@ -113,15 +129,13 @@ export class SourcePump<T> {
   #cutShort(settle: () => void): void {
     if (this.#state === 'over') return;
     this.#state = 'over';
-    // A failing clean-up has nobody left to tell.
-    const closed = this.#scope.runInAsyncScope(() => this.#finalise());
-    this.#finalised = waitUntil(performance.now() + FINALISE_MS, closed).then(() => settle());
+    this.#finalised = (finalise(this.#scope, () => this.#close()) ?? READY).then(() => settle());
   }
 
-  async #finalise(): Promise<void> {
+  #close(): unknown {
     if (this.#open === undefined) return this.#unsubscribe?.next();
+    const cursor = this.#cursor;
     // A generator cannot be closed from within its own step, which may be what stopped it.
-    if (this.#cursor?.sync) await READY;
-    await (this.#cursor ?? this.#open()).close();
+    return cursor?.sync ? READY.then(() => cursor.close()) : (cursor ?? this.#open()).close();
   }
 }

@@ -1,16 +1,8 @@
 import { createReadStream } from 'node:fs';
 import { concat, of, range as rxRange, Subject, throwError } from 'rxjs';
 import { expect, test } from 'vitest';
-import { createMemoryConnection } from '../../src/testing.js';
-import { openPair } from '../support/harness.js';
+import { withStream } from '../support/sections.js';
 import { aborted, drain, event, outcome, range } from '../support/streams.js';
-
-const withStream = (write, options?) =>
-  openPair(
-    Array(2).fill(createMemoryConnection()),
-    (ctx, sender) => write(sender.sendParallelResponse2(), ctx),
-    options,
-  );
 
 async function* failingCursor() {
   yield* [1, 2];
