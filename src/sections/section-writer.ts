@@ -208,7 +208,9 @@ export class SectionWriter implements ResultSender {
       ? capture(section.kind, source, maxBufferedBytes * COLLECTION_SHARE)
       : { items: source, weight: 0 };
     const values = new SendLine(output, guard);
-    const pump = new SourcePump(items, (item) => {
+    const pump: SourcePump<unknown> = new SourcePump(items, (item) => {
+      // A stop reaches a waiting source only in its turn, which never comes while an observable emits in a loop.
+      if (output.stopped) return pump.stop();
       if (section.kind === 'array') return values.send(section, '', item);
       const [name, value] = entryOf(item);
       return values.send(section, name, value);

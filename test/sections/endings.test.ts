@@ -1,9 +1,9 @@
 import { PassThrough, Readable } from 'node:stream';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import userland from 'readable-stream';
-import { Observable, Subject } from 'rxjs';
+import { Observable, range, Subject, tap } from 'rxjs';
 import { describe, expect, test } from 'vitest';
-import { withStream } from '../support/sections.js';
+import { withStream, work } from '../support/sections.js';
 import { aborted, counting, event, firstElements, outcome, take } from '../support/streams.js';
 
 const never = () => new Promise(() => {});
@@ -197,4 +197,17 @@ test('sends after close() are reported, once', async () => {
   expect(await outcome(call())).toEqual({ values: [1] });
   await host.close();
   expect(host.errors).toMatchObject([{ code: 'CLOSED', message: expect.stringContaining('after close()') }]);
+});
+
+test('an observable that emits in a loop while it waits is stopped at the limit, also when time is up', async () => {
+  let emitted = 0;
+  const write = (out) => {
+    out.objectSection('head', [], 0);
+    out.sendArraySection('never', [], new Subject());
+    work(5);
+    out.sendArraySection('rows', [], range(0, 100_000).pipe(tap(() => emitted++)));
+  };
+  const { call } = await withStream(write, { limits: { maxBufferedBytes: 20_000 } });
+  expect((await outcome(call())).error.code).toBe('SLOW_CONSUMER');
+  expect(emitted).toBeLessThan(1000);
 });
