@@ -46,8 +46,10 @@ export class EventParser {
 export function* runsOf({ name, method }: TransportCall, texts: readonly string[]): Generator<Run> {
   if (method.kind !== 'stream' || texts.length === 0) return;
   const { item, sections } = method;
-  if (!sections)
-    return yield { section: name, items: isBytes(item) ? decodeEach(texts) : texts.map(rawJson) };
+  if (!sections) {
+    yield { section: name, items: isBytes(item) ? decodeEach(texts) : texts.map(rawJson) };
+    return;
+  }
   for (const text of texts) {
     const parsed = parse(text);
     if (!isRecord(parsed) || typeof parsed.section !== 'string' || !('value' in parsed))

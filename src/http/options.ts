@@ -103,20 +103,20 @@ function checkSize(bytes: unknown, what: string, max?: number): number | undefin
   return bytes === undefined ? undefined : checkInteger(bytes, what, 0, max);
 }
 
-function checkUploads(uploads: readonly string[] = []): string[] {
-  if (Array.isArray(uploads as unknown) && uploads.every((each) => typeof each === 'string'))
+function checkUploads(uploads: unknown = []): string[] {
+  if (Array.isArray(uploads) && uploads.every((each) => typeof each === 'string'))
     return uploads.map((each) => each.replace(/\/$/, ''));
   throw invalid(`uploads must be an array of paths such as "files/store", not ${show(uploads)}`);
 }
 
-function checkContracts(contracts: readonly Contract[]): Contract[] {
-  if (!Array.isArray(contracts as unknown))
-    throw invalid(`contracts must be an array, not ${show(contracts)}`);
+function checkContracts(contracts: unknown): Contract[] {
+  if (!Array.isArray(contracts)) throw invalid(`contracts must be an array, not ${show(contracts)}`);
   contracts.forEach(checkContract);
-  const queues = contracts.map(({ queue }) => queue);
+  const checked = [...(contracts as Contract[])];
+  const queues = checked.map(({ queue }) => queue);
   const shared = queues.find((queue, index) => queues.indexOf(queue) !== index);
   if (shared !== undefined) throw invalid(`two contracts have the queue ${show(shared)}`);
-  return [...contracts];
+  return checked;
 }
 
 function resolveOpenapi(

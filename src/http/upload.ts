@@ -25,7 +25,7 @@ export function openUpload(visit: Visit, limit: number, stallTimeout: number): U
   const wake = (): void => change.resolve();
   const stall = new Alarm(() => change.reject(new StatusError(408, 'the body stopped coming')));
 
-  async function* read(): AsyncGenerator<Uint8Array> {
+  async function* read(): AsyncGenerator<Uint8Array, void, undefined> {
     for (const event of EVENTS) request.on(event, wake);
     signal.addEventListener('abort', wake);
     try {
