@@ -1,10 +1,13 @@
-import createDebug, { type Debugger } from 'debug';
+import createDebug from 'debug';
 import { asBuffer } from '../codec/bytes.js';
 import { AnswerExplainer, explainControl, preview, printable } from '../codec/explain.js';
 import type { Wire } from '../codec/packet.js';
 import { messageOf } from '../errors.js';
 
 const MAX_DUMP_BYTES = 1024;
+
+/** Not `debug`'s own type, which users' compilers would have to find. */
+type Print = (format: string, ...values: string[]) => void;
 
 /** Puts the messages of one answer into words, in order. May throw. */
 export interface Explainer {
@@ -13,11 +16,11 @@ export interface Explainer {
 
 /** Shows the messages of one exchange, decoded and in hex. */
 export class ExchangeLog {
-  readonly #debug: Debugger;
+  readonly #debug: Print;
   readonly #label: string;
   readonly #explainer: Explainer;
 
-  constructor(debug: Debugger, label: string, wire: Wire | Explainer) {
+  constructor(debug: Print, label: string, wire: Wire | Explainer) {
     this.#debug = debug;
     this.#label = printable(label);
     this.#explainer = typeof wire === 'string' ? new AnswerExplainer(wire) : wire;
