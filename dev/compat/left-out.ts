@@ -24,6 +24,16 @@ export const LEFT_OUT: readonly LeftOut[] = [
     name: 'a max_payload that the server lowers later is honoured',
     reason: 'pins TOO_LARGE: a body over max_payload now goes in pieces',
   },
+  {
+    file: 'cli-request.test.ts',
+    name: 'exit codes 5 for nobody, 6 for a timeout, 9 for too large a body',
+    reason: 'pins TOO_LARGE: a body over max_payload now goes in pieces',
+  },
+  {
+    file: 'postman.test.ts',
+    name: 'against RabbitMQ an exposed queue refuses what the bus cannot carry',
+    reason: 'pins a 413: a body over max_payload now goes in pieces',
+  },
   { file: 'cli-decode.test.ts', name: '%s is hex', reason: internal('parseHex') },
   { file: 'cli-decode.test.ts', name: '0%s is refused', reason: internal('parseHex') },
   { file: 'cli-decode.test.ts', name: '[10, 20, 30] is refused', reason: internal('parseHex') },
