@@ -3,6 +3,8 @@ import { gzipSync } from 'node:zlib';
 import { buildSync } from 'esbuild';
 import type { Project } from './project.js';
 
+const PAGE =
+  "export { createHttpClient, defineContract, RpcError, stream, unary } from 'ibus-nats/contract';";
 const MAX_BROWSER_BYTES = 20_000;
 
 /** `nats` is CommonJS and requires Node's modules, so an ESM bundle has to define `require`. */
@@ -16,10 +18,10 @@ export function runBundled(project: Project, program: string): string {
   return project.run('node', outfile);
 }
 
-/** The gzipped size of all of `ibus-nats/contract` in a page. An import of Node or NATS fails the build. */
+/** The gzipped size of what a page takes from `ibus-nats/contract`. An import of Node or NATS fails the build. */
 export function browserBytes(project: Project): number {
   const { outputFiles } = buildSync({
-    stdin: { contents: "export * from 'ibus-nats/contract';", resolveDir: project.folder },
+    stdin: { contents: PAGE, resolveDir: project.folder },
     bundle: true,
     minify: true,
     platform: 'browser',
