@@ -44,17 +44,14 @@ export class SectionOutput {
   }
 
   write(section: OpenSection, name: string, data: Payload): Promise<void> {
-    if (!this.accepts()) return this.pace();
-    const sink = this.#sink;
-    try {
-      if (section.started) sink.element(section.kind === 'map' ? name : undefined, data);
-      else sink.section({ kind: section.kind, type: section.type, path: section.path, name, data });
-    } catch (error) {
-      this.#onBreak(error as BusError);
-    }
-    if (this.stopped) return this.pace();
-    this.started = section.started = true;
-    return sink.full ? (this.#room ??= deferred()).promise : this.pace();
+    if (this.accepts()) this.#put(section, name, data);
+    return this.#afterWrite();
+  }
+
+  /** Writes the elements of an array section, with one wait after them all. */
+  writePage(section: OpenSection, texts: readonly string[]): Promise<void> {
+    if (this.accepts()) for (const text of texts) if (!this.stopped) this.#put(section, '', text);
+    return this.#afterWrite();
   }
 
   /** Whether more may be sent. Breaks the stream if too much waits already. */
@@ -93,5 +90,20 @@ export class SectionOutput {
     this.stopped = true;
     if (reason !== undefined) this.rejection = quietRejection(reason);
     this.#room?.resolve(this.rejection);
+  }
+
+  #put(section: OpenSection, name: string, data: Payload): void {
+    try {
+      if (section.started) this.#sink.element(section.kind === 'map' ? name : undefined, data);
+      else this.#sink.section({ kind: section.kind, type: section.type, path: section.path, name, data });
+      this.started = section.started = true;
+    } catch (error) {
+      this.#onBreak(error as BusError);
+    }
+  }
+
+  #afterWrite(): Promise<void> {
+    if (this.stopped) return this.pace();
+    return this.#sink.full ? (this.#room ??= deferred()).promise : this.pace();
   }
 }

@@ -7,7 +7,7 @@ import type { ResultSender } from './result-sender.js';
 import { SectionOutput, type OpenSection, type SectionSink } from './section-output.js';
 import type { SendGuard } from './send-guard.js';
 import { SendLine } from './send-line.js';
-import { capture, entryOf, isCollection } from './serialise.js';
+import { capture, entryOf, isCollection, serialisePage } from './serialise.js';
 import { checkSource, discardSource, SourcePump, type Source } from './sources.js';
 
 export type { SectionSink };
@@ -31,6 +31,8 @@ const SECTION_WEIGHT = 64;
 const PART_WEIGHT = 16;
 /** A collection counts for at most this share of `maxBufferedBytes`. */
 const COLLECTION_SHARE = 1 / 8;
+/** A page is written in one step, whatever room the window has. */
+const MAX_PAGE_BYTES = 512 * 1024;
 
 /**
  * The `ResultSender`: checks each send as it is made, and keeps their order. The members of that
@@ -81,6 +83,9 @@ export class SectionWriter implements ResultSender {
       if (section?.kind !== 'array') throw invalid('start an array section before sending elements');
       if (!Array.isArray(values)) throw invalid(`sendElements takes an array, not ${show(values)}`);
       if (values.length === 0) return this.#output.pace();
+      const maxBytes = Math.min(this.#options.maxBufferedBytes * COLLECTION_SHARE, MAX_PAGE_BYTES);
+      const page = this.#line.busy ? undefined : serialisePage(values, maxBytes);
+      if (page) return this.#output.writePage(section, page);
       let sent = READY;
       let count = 0;
       while (count < values.length && sent === READY && !this.#line.busy)

@@ -30,6 +30,36 @@ export function serialise(kind: SectionKind, name: string, value: unknown): Payl
   return bytesOf(isElement(value) ? value.data : value) ?? toJson(value, 'the element');
 }
 
+/** Stands between the rows of a page. Should a row hold it too, the page comes apart in too many pieces. */
+const DIVIDER = -9;
+const DIVIDER_TEXT = `,${DIVIDER},`;
+
+/**
+ * The JSON of each row, from one `JSON.stringify`, whose set-up costs as much as a short row does.
+ * Nothing unless all are plain objects, and together about `maxBytes` at most; then each goes alone.
+ */
+export function serialisePage(rows: readonly unknown[], maxBytes: number): string[] | undefined {
+  const divided: unknown[] = [];
+  for (const row of rows) {
+    if (!isPlainRow(row) || divided.length > maxBytes / TEXT_WEIGHT) return undefined;
+    divided.push(row, DIVIDER);
+  }
+  try {
+    if (JSON.stringify(rows[0]).length * rows.length > maxBytes) return undefined;
+    const json = JSON.stringify(divided);
+    const texts = json.slice(1, -DIVIDER_TEXT.length).split(DIVIDER_TEXT);
+    // A row that comes out empty may have to be refused.
+    return texts.length === rows.length && json.length <= maxBytes * 2 && !texts.includes('{}') ? texts : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function isPlainRow(row: unknown): boolean {
+  if (typeof row !== 'object' || row === null || Object.getPrototypeOf(row) !== Object.prototype) return false;
+  return (row as { toJSON?: unknown }).toJSON === undefined && !isElement(row);
+}
+
 /** An item of a map section's source. Throws `INVALID_ARGUMENT`. */
 export function entryOf(item: unknown): readonly [name: string, value: unknown] {
   if (Array.isArray(item)) return item as [string, unknown];
