@@ -49,14 +49,17 @@ export function serialisePage(rows: readonly unknown[], maxBytes: number): strin
     const json = JSON.stringify(divided);
     const texts = json.slice(1, -DIVIDER_TEXT.length).split(DIVIDER_TEXT);
     // A row that comes out empty may have to be refused.
-    return texts.length === rows.length && json.length <= maxBytes * 2 && !texts.includes('{}') ? texts : undefined;
+    return texts.length === rows.length && json.length <= maxBytes * 2 && !texts.includes('{}')
+      ? texts
+      : undefined;
   } catch {
     return undefined;
   }
 }
 
 function isPlainRow(row: unknown): boolean {
-  if (typeof row !== 'object' || row === null || Object.getPrototypeOf(row) !== Object.prototype) return false;
+  if (typeof row !== 'object' || row === null || Object.getPrototypeOf(row) !== Object.prototype)
+    return false;
   return (row as { toJSON?: unknown }).toJSON === undefined && !isElement(row);
 }
 

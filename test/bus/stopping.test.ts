@@ -175,3 +175,30 @@ test('await using stops a service and closes a bus', async () => {
   }
   await expect(bus.sendRequest2({ queueId: 'q' })).rejects.toMatchObject({ code: 'CLOSED' });
 });
+
+test('close waits for the clean-up of a source whose caller has left', async () => {
+  const [closing, mayFinish] = [event(), event()];
+  const order = [];
+  const { call, host } = await openPair(
+    server,
+    streaming(async function* () {
+      try {
+        yield* range(100_000);
+      } finally {
+        closing.resolve();
+        await mayFinish;
+        order.push('cursor');
+      }
+    }),
+    { limits },
+  );
+  const abort = new AbortController();
+  await call({}, { signal: abort.signal });
+  abort.abort();
+  await closing;
+  const closed = host.close().then(() => order.push('bus'));
+  for (let trips = 0; trips < 10; trips++) await outcome(call({ queueId: 'q', partitionNumber: 1 }, 200));
+  mayFinish.resolve();
+  await closed;
+  expect(order.slice(-2)).toEqual(['cursor', 'bus']);
+});

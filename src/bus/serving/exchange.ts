@@ -105,9 +105,13 @@ export class Exchange {
     );
   }
 
-  /** Whether a stop should wait for it: while it is open, or its handler is at work and not aborted. */
+  /** Whether a stop should wait for it: while it is open, a source is cleaning up, or its handler is at work and not aborted. */
   get underWay(): boolean {
-    return this.open || (this.handlerRunning && this.responder.abortReason === undefined);
+    return (
+      this.open ||
+      this.responder.hasSources ||
+      (this.handlerRunning && this.responder.abortReason === undefined)
+    );
   }
 
   /** Takes its turn, which ends when the handler settles or opens a stream. */

@@ -19,15 +19,11 @@ export function openSender(port: SenderPort, exchange: Exchange): FlowSender {
       windowBytes: Math.min(offer.windowBytes, windowBytes),
       largestBytes: Math.min(offer.largestBytes, maxBufferedBytes),
       silent: () => callerSilent(exchange),
-    };
-    if (offer.version === 1) return new FrameSender(port, terms);
-    const onRepair = (): void => exchange.trace && handleTracer.repaired(exchange.trace);
-    return new RepairingSender(port, {
-      ...terms,
       paths: context.paths,
       peer: requesterOf(offer.id),
-      onRepair,
-    });
+      onRepair: () => exchange.trace && handleTracer.repaired(exchange.trace),
+    };
+    return offer.version === 1 ? new FrameSender(port, terms) : new RepairingSender(port, terms);
   }
   if (queue.wire === 'trailing') return new TrailingSender(port, windowBytes);
   return new LeadingSender(port, windowBytes, controlInbox(exchange));

@@ -60,6 +60,10 @@ export class Responder {
     return this.#state !== 'open' || this.#writer !== undefined;
   }
 
+  get hasSources(): boolean {
+    return this.#writer?.hasSources === true;
+  }
+
   get guard(): SendGuard {
     return (this.#guard ??= new SendGuard((error) => this.fail(error)));
   }
@@ -93,6 +97,7 @@ export class Responder {
       maxBufferedBytes: this.#exchange.dispatcher.context.limits.maxBufferedBytes,
       onClose: (error) => this.#close(error, error === undefined ? undefined : remoteFailure(error)),
       onBreak: (error) => this.#breakStream(error),
+      onSourcesFinalised: () => this.#exchange.review(),
       onMisuse: (error) => this.#exchange.report(error),
     });
     if (!this.#exchange.handlerRunning) this.#writer.handlerSettled();
