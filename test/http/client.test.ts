@@ -66,18 +66,25 @@ describe('through a gateway', () => {
   test('a stream that is cut again and again delivers each item once', async () => {
     const names = range(3000).map((index) => `é "${index}"\n${'x'.repeat(200)}`);
     const cursors = [];
-    const rows = (_input, { cursor }) => (cursors.push(cursor), names.slice(names.indexOf(cursor) + 1));
+    // No call gets to the end by itself unless that is near, however much the sockets buffer.
+    async function* rows(_input, { cursor, signal }) {
+      cursors.push(cursor);
+      const rest = names.slice(names.indexOf(cursor) + 1);
+      yield* rest.slice(0, 700);
+      if (rest.length > 700) throw await aborted(signal);
+    }
     const { client, http } = await openContractGateway(
       server,
       { rows: stream({ cursor: (name) => name }) },
       { rows },
     );
-    const cut = (_item, count) => void (count % 500 === 1 && http.closeAllConnections());
+    let count = 0;
+    const cut = () => void (++count % 500 === 1 && http.closeAllConnections());
     expect(await read(client.rows(), cut)).toEqual({ items: names, error: undefined });
     expect(await lastValueFrom(client.rows(undefined, { cursor: names[2997] }).pipe(toArray()))).toEqual(
       names.slice(2998),
     );
-    expect(cursors.length).toBeGreaterThan(2);
+    expect(cursors.length).toBeGreaterThan(5);
   });
 
   test('a cut stream without a cursor fails; leaving, a signal and a timeout cancel the handler', async () => {
