@@ -170,6 +170,9 @@ describe('nothing is repeated or skipped', () => {
     ['starts at its cursor', (cursor) => cursor, true],
     ['starts at its cursor, unvalidated', (cursor) => cursor, false],
     ['starts at the top of a page', (cursor) => cursor - (cursor % 100), true],
+    ['starts at the top of a page, unvalidated', (cursor) => cursor - (cursor % 100), false],
+    ['starts at the top of a long page', (cursor) => cursor - (cursor % 500), true],
+    ['starts at the top of a long page, unvalidated', (cursor) => cursor - (cursor % 500), false],
   ])('by a handler that %s', async (_name, startAt, validate) => {
     const list = function* (_input, { cursor }) {
       yield batch(range(1000, cursor === undefined ? 0 : startAt(cursor)));

@@ -1,8 +1,10 @@
 // A stream's items as they arrived, for a reading that needs their cursors but does not validate them.
+import { Fifo } from '../../async/fifo.js';
 import { show } from '../../errors.js';
 import type { StreamMethod } from '../method.js';
 import { invalidOutput } from '../rpc-error.js';
 import { isBytes, validatorOf, whenReady, type Schema, type Verdict } from '../schema.js';
+import { LATEST_KEPT } from './position.js';
 import type { RawValue } from './transport.js';
 
 export function schemaOf({ item, sections }: StreamMethod, section: string): Schema | undefined {
@@ -15,25 +17,56 @@ export function mayTransform({ item, sections }: StreamMethod): boolean {
   return Object.values(sections ?? { item }).some((schema) => validatorOf(schema));
 }
 
+/** An item apart from its message, and from the value that the application was given and may change. */
+interface SentItem {
+  readonly section: string;
+  readonly sent: string | Uint8Array;
+}
+
+function sentItem(method: StreamMethod, section: string, raw: RawValue): SentItem {
+  return { section, sent: isBytes(schemaOf(method, section)) ? raw.data : raw.text() };
+}
+
 /** An item's cursor, or a promise of it. The cursor function expects a validated item; an invalid one is given as it came. */
-export function cursorOfRaw(method: StreamMethod, section: string, raw: RawValue): unknown {
-  const schema = schemaOf(method, section);
-  // From the text, since the application may have changed what it was given.
-  const parsed: unknown = isBytes(schema) ? raw.data : JSON.parse(raw.text());
+function cursorOfSent(method: StreamMethod, { section, sent }: SentItem): unknown {
+  const parsed: unknown = typeof sent === 'string' ? JSON.parse(sent) : sent;
   const cursorOf = (verdict: Verdict): unknown => {
     const value = verdict.issues ? parsed : verdict.value;
     return method.cursor?.((method.sections ? { section, value } : value) as never);
   };
-  return whenReady(validatorOf(schema)?.validate(parsed) ?? { value: parsed }, cursorOf);
+  return whenReady(validatorOf(schemaOf(method, section))?.validate(parsed) ?? { value: parsed }, cursorOf);
 }
 
-/** Keeps the first item and the last two, so that their cursors are worked out only if the stream breaks. */
+export function cursorOfRaw(method: StreamMethod, section: string, raw: RawValue): unknown {
+  return cursorOfSent(method, sentItem(method, section, raw));
+}
+
+/** Of the latest items, all but two give way to this. */
+const MAX_KEPT_LENGTH = 256 * 1024;
+
+/** Keeps the first item and the latest, so that their cursors are worked out only if the stream breaks. */
 export class Landmarks {
-  readonly items: { readonly section: string; readonly raw: RawValue }[] = [];
+  readonly #method: StreamMethod;
+  readonly #latest = new Fifo<SentItem>();
+  #first: SentItem | undefined;
+  #length = 0;
+
+  constructor(method: StreamMethod) {
+    this.#method = method;
+  }
 
   pass(section: string, raw: RawValue): void {
-    const last = this.items.length === 3 && this.items.pop();
-    if (last) this.items[1] = last;
-    this.items.push({ section, raw });
+    const item = sentItem(this.#method, section, raw);
+    if (this.#first === undefined) return void (this.#first = item);
+    const latest = this.#latest;
+    latest.push(item);
+    this.#length += item.sent.length;
+    while (latest.length > (this.#length > MAX_KEPT_LENGTH ? 2 : LATEST_KEPT))
+      this.#length -= (latest.shift() as SentItem).sent.length;
+  }
+
+  /** Each cursor, or a promise of it, oldest first. It uses the items up. */
+  *cursors(): Generator<unknown> {
+    for (let item = this.#first; item; item = this.#latest.shift()) yield cursorOfSent(this.#method, item);
   }
 }

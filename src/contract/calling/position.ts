@@ -3,9 +3,9 @@ import type { Cursor } from '../method.js';
 import { resumeFailed } from '../rpc-error.js';
 import { CURSOR_RULE, isCursor } from '../wire.js';
 
-/** A handler that starts over, or goes back a little, soon repeats one of the first or the latest cursors. */
+/** A handler that starts over, or goes back a page, at once repeats one of the first or the latest cursors. */
 const FIRST_KEPT = 16;
-const LATEST_KEPT = 256;
+export const LATEST_KEPT = 1024;
 
 /** How far the application has read a stream. It remembers enough to see a handler repeat itself. */
 export class Position {

@@ -51,7 +51,7 @@ export class Reading<Item> {
     const needsCursors = call.resumable || call.cursor !== undefined || handling === 'relay';
     if (needsCursors && this.#method.cursor) this.#position = new Position(call.cursor);
     if (call.resumable && call.cursor === undefined && handling === 'parse' && mayTransform(this.#method))
-      this.#landmarks = new Landmarks();
+      this.#landmarks = new Landmarks(this.#method);
     const deadline = performance.now() + call.timeout;
     let attempt = call;
 
@@ -132,8 +132,7 @@ export class Reading<Item> {
   async #prepareToResume(cause: unknown, pause: number): Promise<Cursor | undefined> {
     const { signal } = this.#reader;
     const position = this.#position as Position;
-    for (const { section, raw } of this.#landmarks?.items ?? [])
-      position.advance(await cursorOfRaw(this.#method, section, raw));
+    for (const cursor of this.#landmarks?.cursors() ?? []) position.advance(await cursor);
     if (this.delivered > 0) this.#landmarks = undefined;
     position.resume(cause);
 
