@@ -1,4 +1,4 @@
-export type { BalanceHooks, BalanceOptions } from './balance/options.js';
+export type { BalanceOptions } from './balance/options.js';
 export type { Bus } from './bus/bus.js';
 export { createBus } from './bus/create-bus.js';
 export type { HandlerContext, RequestHandler, Sender } from './bus/handler.js';

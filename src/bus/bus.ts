@@ -32,6 +32,8 @@ export interface Bus extends AsyncDisposable {
     body?: object,
     options?: number | Omit<CallOptions, 'idleTimeout' | 'retry'>,
   ): Promise<T & { type: string }>;
+  /** Each queue's name and number of partitions. */
+  readonly queues: Readonly<Record<string, number>>;
   /** The limits in force, defaults included. */
   readonly limits: Readonly<Required<Limits>>;
   /** The current state of the connection, then each change. It completes after `'closed'`. */

@@ -107,6 +107,9 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
   }
 
   const bus: Bus & { [INTERNALS]: BusInternals } = {
+    queues: Object.freeze(
+      Object.fromEntries([...context.queues].map(([name, queue]) => [name, queue.partitions])),
+    ),
     limits: context.limits,
     status: status.asObservable(),
     sendRequest2(request, options) {

@@ -7,6 +7,13 @@ export const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE'] as const;
 /** The methods that an ibus request can carry. */
 export type Method = 'GET' | 'POST' | 'PUT' | 'PATCH' | 'DELETE';
 
+/** Bytes, whole or in chunks. A chunk that is a string is sent as UTF-8. */
+export type UploadSource =
+  | Uint8Array
+  | (Iterable<Uint8Array | string> & object)
+  | AsyncIterable<Uint8Array | string>
+  | ReadableStream<Uint8Array>;
+
 /** A request as a caller writes it. */
 export interface RequestInput {
   queueId: string;
@@ -22,7 +29,7 @@ export interface RequestInput {
   /** A string is sent as UTF-8. It may be as large as the service's `maxBufferedBytes`. */
   body?: Uint8Array | string;
   /** Bytes of any length, such as a Node or web stream, read as fast as the handler takes them. The call owns and finalises it. */
-  upload?: Iterable<Uint8Array> | AsyncIterable<Uint8Array>;
+  upload?: UploadSource;
   attachments?: Readonly<Record<string, string>>;
   /** Further members of the request JSON, such as the `AppQName` of later Go services. */
   extra?: Readonly<Record<string, unknown>>;

@@ -1,14 +1,13 @@
 import type { Bus } from '../bus/bus.js';
 import type { BusContext } from '../bus/context.js';
 import { internalsOf } from '../bus/internals.js';
-import { queueNamed } from '../bus/options.js';
 import { wsidOf } from '../contract/calling/key.js';
 import { createRelay, type Relay } from '../contract/calling/relay.js';
 import type { Contract } from '../contract/contract.js';
 import { MARK } from '../contract/http-wire.js';
 import type { ContractMethod } from '../contract/method.js';
 import { unknownMethod } from '../contract/rpc-error.js';
-import { invalid, StatusError } from '../errors.js';
+import { StatusError } from '../errors.js';
 import { admit, checkMethod } from './admission.js';
 import { readBody } from './body.js';
 import { largestBody } from './bus-call.js';
@@ -43,11 +42,6 @@ export class ContractRoute {
     this.#context = internalsOf(bus).context;
     this.#settings = settings;
     this.#relay = createRelay(bus, contract);
-    const { name, partitions } = queueNamed(this.#context.queues, contract.queue);
-    if (partitions !== contract.partitions)
-      throw invalid(
-        `queue ${name} has ${partitions} partitions on the bus and ${contract.partitions} in its contract`,
-      );
   }
 
   replyTo(visit: Visit, name: string): ContractReply {

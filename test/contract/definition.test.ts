@@ -14,12 +14,12 @@ import { createMemoryConnection } from '../../src/testing.js';
 import { openBus } from '../support/harness.js';
 import { failure, read } from './support.js';
 
-const withMethods = (methods) => defineContract({ queue: 'q', methods });
+const withMethods = (methods) => defineContract({ queue: 'q', partitions: 4, methods });
 const refusal = (message) =>
   expect.objectContaining({ code: 'INVALID_ARGUMENT', message: expect.stringMatching(message) });
 
 test('a contract has one partition unless it says otherwise', () => {
-  expect(withMethods({}).queues).toEqual({ q: 1 });
+  expect(defineContract({ queue: 'q', methods: {} }).queues).toEqual({ q: 1 });
   expect(defineContract({ queue: 'a.b', partitions: 16, methods: {} }).queues).toEqual({ 'a.b': 16 });
 });
 
@@ -88,6 +88,7 @@ test("a second installed copy's contracts, batches and errors are recognised", a
   expect(copy.RpcError).not.toBe(RpcError);
   const theirs = copy.defineContract({
     queue: 'q',
+    partitions: 4,
     methods: { list: copy.stream({ errors: { GONE: { status: 410 } } }) },
   });
   const bus = await openBus({ connection: createMemoryConnection() });

@@ -2,17 +2,26 @@ import type { Bus } from '../../bus/bus.js';
 import type { Result } from '../../bus/result.js';
 import { invalid, show } from '../../errors.js';
 import type { Section, Stream } from '../../sections/section.js';
+import type { Contract } from '../contract.js';
 import { invalidOutput, resumeFailed, type RpcError } from '../rpc-error.js';
 import { CURSOR_PARAMETER, ERROR_SECTION, readError, RESUMABLE_PARAMETER, RESUMED } from '../wire.js';
 import type { Reply, Run, Transport, TransportCall } from './transport.js';
 
-export function checkBus(bus: Bus): void {
+/** With another number of partitions, a key's calls would go to the wrong one, or to one that nobody serves. */
+export function checkBus(bus: Bus, { queue, partitions }: Contract): void {
   if (typeof bus?.sendRequest2 !== 'function')
     throw invalid(`the first argument must be a bus, from await createBus(…), not ${show(bus)}`);
+  const advice = "give createBus the contract's queues";
+  if (!Object.hasOwn(bus.queues, queue)) throw invalid(`unknown queue ${show(queue)}; ${advice}`);
+  if (bus.queues[queue] !== partitions)
+    throw invalid(
+      `queue ${queue} has ${bus.queues[queue]} partitions on the bus and ${partitions} in its contract; ${advice}`,
+    );
 }
 
-export function busTransport(bus: Bus, queueId: string): Transport {
-  checkBus(bus);
+export function busTransport(bus: Bus, contract: Contract): Transport {
+  checkBus(bus, contract);
+  const queueId = contract.queue;
   return (call) => {
     const { name: resource, wsid, headers: header, body, upload, timeout, idleTimeout, signal, retry } = call;
     return bus

@@ -1,7 +1,8 @@
-import { BusError, checkFunction, checkKeys, invalid, isRecord, messageOf, show } from '../../errors.js';
+import { toHeaders, type HeadersInput } from '../../bus/headers.js';
+import { BusError, checkFunction, checkKeys, invalid, show } from '../../errors.js';
 import type { ContractMethod } from '../method.js';
 import { CURSOR_RULE, isCursor } from '../wire.js';
-import type { HeadersInput, MethodOptions } from './client-types.js';
+import type { MethodOptions } from './client-types.js';
 
 const KEYS = [
   'timeout',
@@ -58,14 +59,7 @@ export function mergeHeaders(
   base: Readonly<Record<string, string>> | undefined,
   added: HeadersInput | undefined,
 ): Readonly<Record<string, string>> | undefined {
-  if (added === undefined) return base;
-  const isPlain = isRecord(added) && !(Symbol.iterator in added);
-  const pairs = isPlain ? Object.entries(added).filter(([, value]) => value !== undefined) : added;
-  try {
-    return { ...base, ...Object.fromEntries(new Headers(pairs as [string, string][])) };
-  } catch (error) {
-    throw invalid(`headers are not valid: ${messageOf(error)}`, error);
-  }
+  return added === undefined ? base : { ...base, ...Object.fromEntries(toHeaders(added)) };
 }
 
 export function cancelled(reason: unknown): BusError {

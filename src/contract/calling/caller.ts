@@ -81,7 +81,7 @@ export class Caller {
     return coldStream(async (reader) => {
       const options = checkMethodOptions(name, method, given);
       const { signal, upload } = options;
-      if (readings++ > 0 && upload !== undefined && !Array.isArray(upload))
+      if (readings++ > 0 && upload !== undefined && !Array.isArray(upload) && !ArrayBuffer.isView(upload))
         throw new BusError('ALREADY_CONSUMED', 'an earlier reading of this stream has used up its upload');
       let call: TransportCall;
       try {

@@ -1,14 +1,11 @@
-import type { RequestInput } from '../../codec/request.js';
+import type { HeadersInput } from '../../bus/headers.js';
+import type { UploadSource } from '../../codec/request.js';
 import type { Stream } from '../../sections/section.js';
 import type { Retry } from '../../transport/call-options.js';
 import type { Contract } from '../contract.js';
 import type { Cursor, ReceivedItem, SentItem, StreamMethod, UnaryMethod } from '../method.js';
 import type { Middleware } from '../middleware.js';
 import type { Received, Sent } from '../schema.js';
-
-/** Anything that `new Headers()` takes. A member that is `undefined` is left out. */
-export type HeadersInput =
-  Headers | Readonly<Record<string, string | undefined>> | readonly (readonly [string, string])[];
 
 /** The options of one call. Times are in milliseconds; `Infinity` is allowed. */
 export interface MethodOptions<Position = Cursor> {
@@ -26,8 +23,8 @@ export interface MethodOptions<Position = Cursor> {
   onHeaders?: (headers: Headers) => void;
   /** Chooses the partition, in place of the method's `key`. Default 0. */
   wsid?: number | bigint;
-  /** For a method with `upload`: its bytes, from any iterable, Node stream or web stream. */
-  upload?: RequestInput['upload'] | ReadableStream<Uint8Array>;
+  /** For a method with `upload`: its bytes, whole or from any iterable, Node stream or web stream. */
+  upload?: UploadSource;
   /** For a stream with a `cursor`: starts after this one. */
   cursor?: Position;
 }

@@ -19,7 +19,7 @@ export function createClient<Of extends Contract, Validate extends boolean = tru
   options?: ClientOptions<Validate>,
 ): Client<Of, Validate> {
   checkContract(contract);
-  return clientOver(busTransport(bus, contract.queue), contract, options);
+  return clientOver(busTransport(bus, contract), contract, options);
 }
 
 export function clientOver<Of extends Contract, Validate extends boolean = true>(

@@ -31,11 +31,11 @@ export async function serveContract(
   contract: Contract,
   options: ServeContractOptions<Contract, unknown>,
 ): Promise<QueueService> {
-  checkBus(bus);
   checkContract(contract);
+  checkBus(bus, contract);
   if (typeof options !== 'object' || options === null)
     throw invalid(`the options must be an object, not ${show(options)}`);
-  const { handlers, limits = {}, state, use, ...rest } = options;
+  const { handlers, limits = {}, state, use, concurrency = Infinity, ...rest } = options;
   if ('queue' in rest || 'handler' in rest)
     throw invalid('serveContract takes handlers, and its queue from the contract');
   if (state !== undefined) checkFunction(state, 'state');
@@ -44,8 +44,8 @@ export async function serveContract(
   const kinds = Object.entries(contract.methods).map(([name, { kind }]) => [name, kind]);
 
   const service = await bus.serve({
-    concurrency: Infinity,
     ...rest,
+    concurrency,
     ...(rest.balance && router.handOver.hooks(rest)),
     queue: contract.queue,
     metadata: { ...rest.metadata, [METHODS_METADATA]: JSON.stringify(Object.fromEntries(kinds)) },
