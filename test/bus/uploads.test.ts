@@ -251,3 +251,13 @@ test.each(['caller', 'host'])('an upload survives a cut connection of the %s', a
   })();
   expect((await call({ upload }, 25_000)).response.json().upload).toBe(digest(chunks(60)));
 });
+
+test.each(['[2,"abcdefghijkl1",0,1000,0,5,0]', '[2,"abcdefghijkl1",1000,1000,0,5]', 'null'])(
+  'a request whose bytes are to follow is refused if its offer is %s',
+  async (offer) => {
+    let runs = 0;
+    await openPair(server, (_ctx, sender) => sender.sendJson(++runs));
+    const reply = await (await openClient(server)).request('_IBUS.q.p0', `{"IbusExt":${offer}}`);
+    expect([reply.headers?.get('Nats-Service-Error-Code'), runs]).toEqual(['400', 0]);
+  },
+);

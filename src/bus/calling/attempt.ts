@@ -97,7 +97,8 @@ export class Attempt implements Recipient, ReceiverPort {
         return call.attemptFailed(this, call.unserved(), 'safe');
       this.log?.answer(data);
       if (call.request.upload && isUploadReceipt(call.queue.wire, data)) return this.#takeUploadReceipt(data);
-      if (this.ended) return;
+      // The handler has not heard that its answer is here, and waits for that to decline the upload.
+      if (this.ended) return this.#confirmEnd();
       this.#message = message;
       this.#receiver ??= openReceiver(this, data, this.#interrupted);
       this.#receiver.receive(data);
@@ -172,6 +173,8 @@ export class Attempt implements Recipient, ReceiverPort {
     if (!this.#address) return;
     if (this.#receiver && !this.ended) return this.#receiver.tick?.(linkClear);
     if (this.#whereabouts?.disowned && this.ended) return this.uploaded();
+    // No probe goes out, so no reply can be missed.
+    if (!this.call.requester.context.transport.connected) return;
     const loss = this.#whereabouts?.tick(linkClear, this.call.wary);
     if (loss) this.fail(loss);
     else if (++this.#ticks % TICKS_PER_HEARTBEAT === 0 || this.#whereabouts?.disowned) this.#probe();
@@ -208,7 +211,7 @@ export class Attempt implements Recipient, ReceiverPort {
 
   #takeUploadReceipt(message: Uint8Array): void {
     const word = decodeUploadReceipt(message);
-    if (word.receipt.kind === 'cancel') return this.uploaded();
+    if (word.receipt.kind === 'cancel') return this.#upload ? this.#upload.finish() : this.uploaded();
     if (this.#upload) return this.#upload.flow.control?.(word.receipt);
     this.call.commit(this);
     this.#upload = new UploadFlow(this, word);

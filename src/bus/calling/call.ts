@@ -28,7 +28,7 @@ export interface CallPlan {
 
 const WAIT_EXPIRED = 'NextMsg failed: Timeout expired';
 const STREAM_EXPIRED = 'sectioned communication is terminated: Timeout expired';
-/** How long a call without any timeout is retried. */
+/** How long a call without any timeout is retried, from its first failure. */
 const RETRY_LIMIT_MS = 30_000;
 /** The ticks after which an idempotent request that nobody claims is sent again; then twice as many, and so on. */
 const UNHEARD_TICKS = 5;
@@ -55,6 +55,7 @@ export class Call {
   /** What the application has been given. */
   #answer: ResponsePacket | SectionAssembler | undefined;
   #retrying: { failures: number; at: number; outcome: BusError | ResponsePacket | undefined } | undefined;
+  #firstFailure: number | undefined;
   #unheardTicks = 0;
   #unheardLimit = UNHEARD_TICKS;
 
@@ -108,6 +109,7 @@ export class Call {
   attemptFailed(attempt: Attempt, outcome: BusError | ResponsePacket, mark: RetryMark | undefined): void {
     if (this.ended || !this.attempts.includes(attempt)) return;
     if (!this.mayRetry(mark)) return this.#settle(outcome);
+    this.#firstFailure ??= performance.now();
     const wasLatest = attempt === this.attempts.at(-1);
     this.#drop(attempt);
     if (wasLatest || this.attempts.length === 0) this.#retryLater(outcome);
@@ -220,7 +222,7 @@ export class Call {
     const dueAt = this.#dueAt();
     const retrying = this.#retrying;
     const lastOutcome = this.attempts.length === 0 ? retrying?.outcome : undefined;
-    if (lastOutcome && now >= (dueAt === Infinity ? this.#startedAt + RETRY_LIMIT_MS : dueAt))
+    if (lastOutcome && now >= (dueAt === Infinity ? this.#firstFailure! + RETRY_LIMIT_MS : dueAt))
       return this.#settle(lastOutcome);
     if (now >= dueAt) {
       const streaming = this.#answer instanceof SectionAssembler && now >= this.deadline;

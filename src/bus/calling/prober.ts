@@ -73,14 +73,19 @@ export class Prober {
     this.#scheduled = false;
     this.#lastSent = performance.now();
     if (!this.#transport.connected) return;
-    for (const target of this.#targets.values()) {
-      if (target.due.size === 0) continue;
-      const reply = this.#renewAddress(target);
-      for (const probe of rolls('probe', [...target.due], this.#transport.maxPayload))
-        this.#transport.publish(target.subject, probe, reply);
-      target.due.clear();
+    try {
+      for (const target of this.#targets.values()) if (target.due.size > 0) this.#probe(target);
+    } catch {
+      // A connection that is draining refuses a new inbox. Its close ends the calls.
     }
   };
+
+  #probe(target: Target): void {
+    const reply = this.#renewAddress(target);
+    for (const probe of rolls('probe', [...target.due], this.#transport.maxPayload))
+      this.#transport.publish(target.subject, probe, reply);
+    target.due.clear();
+  }
 
   /** A target that never empties must not keep a retired inbox subscribed. */
   #renewAddress(target: Target): string {

@@ -13,11 +13,13 @@ export class UploadFlow {
   readonly instance: string;
   readonly subject: string;
   readonly flow: FlowSender;
+  readonly #attempt: Attempt;
   readonly #feed: Feed;
 
   constructor(attempt: Attempt, { instance, windowBytes, receipt }: UploadReceipt) {
     const { call } = attempt;
     const { transport, limits, paths } = call.requester.context;
+    this.#attempt = attempt;
     this.instance = instance;
     this.subject = controlSubject(call.queue.name, instance);
     const port: SenderPort = {
@@ -25,10 +27,7 @@ export class UploadFlow {
       publish: (frame) => attempt.notify(this.subject, frame),
       onRoom: () => this.#feed.resume(),
       onSent: ignore,
-      onDone: () => {
-        this.shut();
-        attempt.uploaded();
-      },
+      onDone: () => this.finish(),
       onBroken: (error) => attempt.fail(error),
       onLeft: ignore,
     };
@@ -52,6 +51,14 @@ export class UploadFlow {
 
   connected(): void {
     if (!this.flow.isShut) this.flow.connected();
+  }
+
+  /** The handler has all of it, or will read no more. A source that is untouched may yet serve a retry. */
+  finish(): void {
+    const { upload } = this.#attempt.call.request;
+    this.shut();
+    if (upload?.begun) upload.stop();
+    this.#attempt.uploaded();
   }
 
   shut(): void {

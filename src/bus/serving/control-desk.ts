@@ -61,7 +61,9 @@ export class ControlDesk {
     return this.#callers.get(requesterOf(id))?.lasted() === true;
   }
 
+  /** While we are cut off no probe can arrive, and an answer can wait for the connection. */
   tick(linkClear: boolean): boolean {
+    if (!this.#transport.connected) return this.#callers.size > 0;
     for (const [name, silence] of this.#callers)
       if (silence.tick(linkClear).lasted(CALLER_MEMORY)) this.#callers.delete(name);
     return this.#callers.size > 0;

@@ -59,13 +59,12 @@ export class Dispatcher implements TransportWatcher, Workload {
   /** The subscriptions that bring a partition's requests. Without the optional one, it takes no uploads. */
   requestRoutes(partition: Partition): (Route & { optional?: boolean })[] {
     const { subject } = partition;
-    const route = {
-      subject,
+    const route = (followed: boolean): Route => ({
+      subject: followed ? uploadSubject(this.queue.name, partition.number) : subject,
       queue: subject,
-      onMessage: (message: Message) => this.#receive(partition, message),
-    };
-    if (!this.context.extended) return [route];
-    return [route, { ...route, subject: uploadSubject(this.queue.name, partition.number), optional: true }];
+      onMessage: (message) => this.#receive(partition, message, followed),
+    });
+    return this.context.extended ? [route(false), { ...route(true), optional: true }] : [route(false)];
   }
 
   /** The subscriptions that bring credit, cancellations and uploads. */
@@ -124,7 +123,8 @@ export class Dispatcher implements TransportWatcher, Workload {
     return false;
   }
 
-  #receive(partition: Partition, { reply, data }: Message): void {
+  /** @param followed Whether it came on the subject for requests that a body or an upload follows. */
+  #receive(partition: Partition, { reply, data }: Message, followed: boolean): void {
     const { subject } = partition;
     if (!isSafeReplySubject(reply)) {
       const fault = reply ? `${show(reply)} cannot be a reply subject` : 'it has no reply subject';
@@ -140,6 +140,8 @@ export class Dispatcher implements TransportWatcher, Workload {
     } catch (error) {
       refusal = new StatusError(400, messageOf(error), { cause: error });
     }
+    if (followed && !decoded.offer?.follows)
+      refusal ??= new StatusError(400, 'the request lacks an offer that says what follows it');
     let offer = this.context.extended ? decoded.offer : undefined;
     if (offer && this.desk.knows(offer.id)) {
       // In version 2 it is a repeat. Before, it would send one exchange's credit to another.

@@ -119,10 +119,9 @@ export class Exchange {
     this.handlerRunning = true;
     this.stage = 'turn';
     this.#data = NO_BYTES;
-    if (this.dispatcher.streamsFull) {
-      this.refuse(this.dispatcher.streamsFull);
-      return this.#settled();
-    }
+    if (this.dispatcher.streamsFull) this.refuse(this.dispatcher.streamsFull);
+    // Also a refusal that waits for the connection: it says that the handler has not run.
+    if (this.responder.begun) return this.#settled();
     const bodyBytes = this.offer?.follows?.bodyBytes;
     if (bodyBytes) void this.#runWithBody(handler, bodyBytes);
     else this.#start(handler);

@@ -33,6 +33,7 @@ export class UploadReader implements ReceiverPort {
   #opened = false;
   #claimed = false;
   #left = false;
+  #cutShort = false;
 
   constructor(exchange: Exchange, offeredWindow: number) {
     const { context, queue, instance } = exchange.dispatcher;
@@ -72,7 +73,7 @@ export class UploadReader implements ReceiverPort {
         if (this.#claimed) throw new BusError('ALREADY_CONSUMED', 'an upload can be read only once');
         this.#claimed = true;
         this.#open();
-        return this.#chunks;
+        return this.#iterator();
       },
     };
   }
@@ -93,6 +94,8 @@ export class UploadReader implements ReceiverPort {
 
   receive(frame: Uint8Array): void {
     try {
+      // The answer may be long in ending, and meanwhile the caller must not take us for dead.
+      if (this.#cutShort) return this.#receiver.cancel();
       if (!this.#opened) return;
       // After the end, the caller can only be waiting to hear of its last frame.
       if (this.ended) this.#receiver.sendCredit();
@@ -114,7 +117,7 @@ export class UploadReader implements ReceiverPort {
   stop(error: BusError): void {
     this.#opened = false;
     if (this.ended) return;
-    this.ended = true;
+    this.ended = this.#cutShort = true;
     this.#assembler.end(error);
   }
 
@@ -155,6 +158,16 @@ export class UploadReader implements ReceiverPort {
   #leave(): void {
     this.#left = true;
     this.#exchange.review();
+  }
+
+  /** A generator that is left before its first step runs no `finally`. */
+  #iterator(): AsyncIterableIterator<Uint8Array> {
+    const iterator: AsyncIterableIterator<Uint8Array> = {
+      next: () => this.#chunks.next(),
+      return: () => this.#chunks.return(undefined).finally(() => this.#leave()),
+      [Symbol.asyncIterator]: () => iterator,
+    };
+    return iterator;
   }
 
   async *#read(): AsyncGenerator<Uint8Array, undefined> {
