@@ -24,7 +24,7 @@ interface QueueSummary extends Coverage {
 
 export const services = defineCommand({
   name: 'services',
-  summary: 'List the running instances, their methods, and partitions with no owner or several',
+  summary: 'List the running instances, and the partitions that nobody serves or several do',
   operands: ['[name]'],
   flags: FLAGS,
   examples: ['ibus services', 'ibus services --queue orders=100 --json'],
