@@ -17,6 +17,8 @@ let sliceOpen = false;
 let sliceStart = 0;
 let shareEnd = 0;
 let wakeDue = false;
+/** Set while loops are being woken. */
+let afterWaking: (() => void)[] | undefined;
 
 /** Whether a loop has to give way before its next step. The clock is read each time: any step may turn slow. */
 export function timeIsUp(): boolean {
@@ -43,6 +45,12 @@ export function pace(): Promise<void> {
   return timeIsUp() ? new Promise(giveWay) : READY;
 }
 
+/** Like `afterMicrotasks`, but also after the other loops that are woken in this slice, so that they share one write. */
+export function afterWork(step: () => void): void {
+  if (afterWaking) afterWaking.push(step);
+  else afterMicrotasks(step);
+}
+
 function openSlice(): void {
   if (!sliceOpen) nextTurn(closeSlice);
   sliceOpen = true;
@@ -56,6 +64,7 @@ function closeSlice(): void {
 
 function startWaking(): void {
   openSlice();
+  afterWaking = [];
   wakeOne();
 }
 
@@ -67,7 +76,9 @@ function wakeOne(): void {
 }
 
 function wakeNext(): void {
+  if (waiting.length > 0 && performance.now() < sliceStart + SLICE_MS) return wakeOne();
+  afterWaking?.forEach((step) => afterMicrotasks(step));
+  afterWaking = undefined;
   if (waiting.length === 0) wakeDue = false;
-  else if (performance.now() < sliceStart + SLICE_MS) wakeOne();
   else nextTurn(startWaking);
 }

@@ -1,5 +1,5 @@
 import { ignore } from '../async/promises.js';
-import { afterMicrotasks } from '../async/turns.js';
+import { afterWork } from '../async/scheduler.js';
 import { isClosing } from './client-errors.js';
 import type { Connection, MessageHeaders } from './connection.js';
 
@@ -43,7 +43,7 @@ export class PublishBatch {
     if (message.reply !== undefined && this.#held.length >= BURST_REQUESTS) return this.#sendNow();
     if (this.#scheduled) return;
     this.#scheduled = true;
-    afterMicrotasks(this.#sendScheduled);
+    afterWork(this.#sendScheduled);
   }
 
   /** What a dropped connection would have lost is dropped too, lest it arrive later, behind a gap. */

@@ -83,7 +83,7 @@ export class Attempt implements Recipient, ReceiverPort {
       this.log = openLog(call.subject, this.#address.subject, call.queue.wire);
       this.log?.request(bytes);
       transport.publish(this.#subject, bytes, this.#address.subject);
-      if (remainingMs > DEFAULT_TIMEOUT_MS + 1) this.#probe();
+      if (remainingMs > DEFAULT_TIMEOUT_MS + 1) call.requester.prober.askEarly(this);
     } catch (error) {
       call.end(toBusError(error, 'CLOSED'));
     }
@@ -177,7 +177,7 @@ export class Attempt implements Recipient, ReceiverPort {
     if (!this.call.requester.context.transport.connected) return;
     const loss = this.#whereabouts?.tick(linkClear, this.call.wary);
     if (loss) this.fail(loss);
-    else if (++this.#ticks % TICKS_PER_HEARTBEAT === 0 || this.#whereabouts?.disowned) this.#probe();
+    else if (++this.#ticks % TICKS_PER_HEARTBEAT === 0 || this.#whereabouts?.disowned) this.probe();
   }
 
   connected(): void {
@@ -217,9 +217,10 @@ export class Attempt implements Recipient, ReceiverPort {
     this.#upload = new UploadFlow(this, word);
   }
 
-  #probe(): void {
+  probe(): void {
     const { requester, queue } = this.call;
-    if (requester.context.extended)
+    const isAnswering = this.#receiver !== undefined && !this.ended;
+    if (requester.context.extended && this.#address && !isAnswering)
       requester.prober.ask((this.#whereabouts ??= new Whereabouts(this.id, queue.name)));
   }
 

@@ -1,4 +1,4 @@
-import { afterMicrotasks } from '../../async/turns.js';
+import { afterWork } from '../../async/scheduler.js';
 import { controlSubject, decodeClaim, encodeControl, type Roll } from '../../codec/control.js';
 import type { Message } from '../../transport/connection.js';
 import { isNoResponders } from '../../transport/headers.js';
@@ -10,6 +10,11 @@ import type { Whereabouts } from './whereabouts.js';
 const SPACING_MS = 20;
 /** An id of ours and its separator are no longer. */
 const ID_BYTES = 32;
+
+interface EarlyProbe {
+  /** Calls `ask`, unless its answer has begun. */
+  probe(): void;
+}
 
 /** The exchanges that are asked after on one subject. */
 interface Target extends Recipient {
@@ -27,6 +32,7 @@ export class Prober {
   readonly #transport: Transport;
   readonly #inbox: Inbox;
   readonly #targets = new Map<string, Target>();
+  readonly #early: EarlyProbe[] = [];
   #count = 0;
   #scheduled = false;
   #lastSent = -Infinity;
@@ -38,10 +44,20 @@ export class Prober {
 
   ask(exchange: Whereabouts): void {
     this.#join(exchange).due.add(exchange.id);
+    this.#schedule();
+  }
+
+  /** For a request that has just left. On a busy bus most are answered before their probe is due, and cost nothing. */
+  askEarly(attempt: EarlyProbe): void {
+    this.#early.push(attempt);
+    this.#schedule();
+  }
+
+  #schedule(): void {
     if (this.#scheduled) return;
     this.#scheduled = true;
     // The first goes in one write with its request, so that no death can come between the two.
-    if (performance.now() - this.#lastSent >= SPACING_MS) afterMicrotasks(this.#send);
+    if (performance.now() - this.#lastSent >= SPACING_MS) afterWork(this.#send);
     else setTimeout(this.#send, SPACING_MS).unref();
   }
 
@@ -70,6 +86,7 @@ export class Prober {
   }
 
   readonly #send = (): void => {
+    for (const attempt of this.#early.splice(0)) attempt.probe();
     this.#scheduled = false;
     this.#lastSent = performance.now();
     if (!this.#transport.connected) return;

@@ -1,4 +1,5 @@
 import { InFlight } from '../../async/in-flight.js';
+import { nextTurn } from '../../async/turns.js';
 import { uploadSubject } from '../../codec/control.js';
 import { decodeRequestAndOffer } from '../../codec/request-decoder.js';
 import { BusError, malformed, messageOf, show, StatusError, tooLarge } from '../../errors.js';
@@ -37,6 +38,7 @@ export class Dispatcher implements TransportWatcher, Workload {
   readonly #terms: PartitionTerms;
   readonly onEnded: DispatchPlan['onEnded'];
   readonly #openLog: LogOpener;
+  readonly #unwatched: Exchange[] = [];
   #count = 0;
 
   constructor(context: BusContext, { queue, handler, concurrency, instance, onEnded }: DispatchPlan) {
@@ -175,6 +177,11 @@ export class Dispatcher implements TransportWatcher, Workload {
     if (!exchange.open) return;
     this.context.ticker.add(this);
     if (exchange.offer) this.desk.add(exchange, exchange.offer.id);
-    if (!exchange.responder.ended) exchange.watchDeadline();
+    if (!exchange.responder.ended && this.#unwatched.push(exchange) === 1) nextTurn(this.#watchDeadlines);
   }
+
+  /** Most requests that wait are answered within the turn, and so need no timer either. */
+  readonly #watchDeadlines = (): void => {
+    for (const exchange of this.#unwatched.splice(0)) if (!exchange.responder.ended) exchange.watchDeadline();
+  };
 }

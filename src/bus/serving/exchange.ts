@@ -156,7 +156,7 @@ export class Exchange {
   watchDeadline(): void {
     if (this.deadline === Infinity) return;
     this.#alarm = new Alarm(() => this.expire());
-    this.#alarm.set(this.deadline, this.receivedAt);
+    this.#alarm.set(this.deadline);
   }
 
   expire(): void {
