@@ -61,7 +61,7 @@ async function measure(
   for (let round = 0; round < WARM_UPS + rounds; round++) {
     for (const [name, caller] of order) {
       const earlier = samples.get(name) ?? [];
-      const sample = await caller.call('run', workload, round < WARM_UPS ? ms / 2 : ms, earlier.at(-1)?.rate);
+      const sample = await caller.call('run', workload, ms, earlier.at(-1)?.rate);
       if (sample) samples.set(name, [...earlier, sample]);
     }
     order.push(...order.splice(0, 1));

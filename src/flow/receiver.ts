@@ -1,10 +1,11 @@
 import type { Buffer } from 'node:buffer';
 import type { FrameRecord } from '../codec/frame.js';
+import type { JsonRun } from '../codec/json-run.js';
 import type { BusError } from '../errors.js';
 
 /** Takes the elements of a flow, and holds them until they are read. */
 export interface ElementSink {
-  element(name: string, buffer: Buffer, start: number, end: number): void;
+  element(name: string, buffer: Buffer, start: number, end: number, run?: JsonRun): void;
   /** Whether elements have names at this point. */
   readonly inMap: boolean;
   /** The cost of what is unread, for which the sender gets no credit yet. */

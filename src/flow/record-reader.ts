@@ -2,6 +2,7 @@ import { Buffer } from 'node:buffer';
 import { ByteReader } from '../codec/byte-reader.js';
 import { readRecord, type FrameReader } from '../codec/frame-reader.js';
 import { recordCost } from '../codec/frame.js';
+import { JsonRun } from '../codec/json-run.js';
 import { PACKET_TYPE } from '../codec/packet.js';
 import { malformed, tooLarge } from '../errors.js';
 import type { ReceiverPort } from './receiver.js';
@@ -23,6 +24,7 @@ export class RecordReader {
   /** Returns the frame's cost. With `windowFull`, only free records are allowed. */
   read(frame: FrameReader, windowFull: boolean): number {
     const port = this.#port;
+    const run = new JsonRun(frame.buffer);
     let cost = 0;
     while (!port.ended && frame.next()) {
       const { type, buffer, start, end } = frame;
@@ -30,7 +32,8 @@ export class RecordReader {
       if (windowFull && cost > 0) throw malformed('the peer sent more than its window allows');
       const { sink } = port;
       if (frame.continued || this.#split !== undefined) this.#join(frame);
-      else if (type === PACKET_TYPE.element && sink?.inMap === false) sink.element('', buffer, start, end);
+      else if (type === PACKET_TYPE.element && sink?.inMap === false)
+        sink.element('', buffer, start, end, run);
       else this.#accept(frame, new ByteReader(buffer, start, end));
     }
     return cost;

@@ -1,6 +1,7 @@
 import type { Buffer } from 'node:buffer';
 import { jsonOf, NO_BYTES, textOf, view } from '../codec/bytes.js';
 import { RECORD_COST } from '../codec/frame.js';
+import type { JsonRun } from '../codec/json-run.js';
 import type { Element, Section } from './section.js';
 
 /**
@@ -18,12 +19,14 @@ export class ReceivedElement implements Element {
   #buffer: Buffer;
   #start: number;
   #end: number;
+  #run: JsonRun | undefined;
 
-  constructor(name: string, buffer: Buffer, start: number, end: number) {
+  constructor(name: string, buffer: Buffer, start: number, end: number, run?: JsonRun) {
     this.name = name;
     this.#buffer = buffer;
     this.#start = start;
     this.#end = end;
+    this.#run = run;
   }
 
   /** What an unread element counts against windows and buffer limits. */
@@ -42,9 +45,9 @@ export class ReceivedElement implements Element {
 
   static #json<T>(this: Element): T {
     const what = 'the element';
-    return (
-      #buffer in this ? jsonOf(this.#buffer, what, this.#start, this.#end) : jsonOf(this.data, what)
-    ) as T;
+    if (!(#buffer in this)) return jsonOf(this.data, what) as T;
+    const parsed = this.#run?.take(this.#start, this.#end);
+    return (parsed === undefined ? jsonOf(this.#buffer, what, this.#start, this.#end) : parsed) as T;
   }
 
   get unread(): boolean {
@@ -60,6 +63,7 @@ export class ReceivedElement implements Element {
     this.#end = start + this.#buffer.copy(buffer, start, this.#start, this.#end);
     this.#start = start;
     this.#buffer = buffer;
+    this.#run = undefined;
   }
 
   /** Within another value, an element stands for its JSON. */

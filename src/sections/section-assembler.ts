@@ -2,6 +2,7 @@ import type { Buffer } from 'node:buffer';
 import { Fifo } from '../async/fifo.js';
 import { nextTurn } from '../async/turns.js';
 import { asBuffer } from '../codec/bytes.js';
+import type { JsonRun } from '../codec/json-run.js';
 import type { SectionHeader, SectionKind, SectionPacket } from '../codec/packet.js';
 import { BusError, malformed } from '../errors.js';
 import { Channel, type Meter } from './channel.js';
@@ -100,12 +101,12 @@ export class SectionAssembler {
   }
 
   /** Throws `MALFORMED` or `SLOW_CONSUMER`. */
-  element(name: string, buffer: Buffer, start: number, end: number): void {
+  element(name: string, buffer: Buffer, start: number, end: number, run?: JsonRun): void {
     if (this.#lastKind === undefined || this.#lastKind === 'object')
       throw malformed('an element came outside any array or map section');
     const { flowControlled } = this.#options;
     if (!flowControlled) this.#makeRoom(end - start);
-    const element = new ReceivedElement(name, buffer, start, end);
+    const element = new ReceivedElement(name, buffer, start, end, run);
     if (this.#open) {
       const { section, elements } = this.#open;
       if (elements.bytes > 0) this.#checkRoom(elements, end - start);

@@ -1,6 +1,7 @@
 // What a value becomes on the wire, and what it weighs while it waits.
 import { performance } from 'node:perf_hooks';
 import { bytesOf, toJson, type Payload } from '../codec/bytes.js';
+import { DIVIDER, DIVIDER_TEXT } from '../codec/json-run.js';
 import { nameSize, type SectionKind } from '../codec/packet.js';
 import { invalid, show } from '../errors.js';
 import type { Element } from './section.js';
@@ -30,12 +31,8 @@ export function serialise(kind: SectionKind, name: string, value: unknown): Payl
   return bytesOf(isElement(value) ? value.data : value) ?? toJson(value, 'the element');
 }
 
-/** Stands between the rows of a page. Should a row hold it too, the page comes apart in too many pieces. */
-const DIVIDER = -9;
-const DIVIDER_TEXT = `,${DIVIDER},`;
-
 /**
- * The JSON of each row, from one `JSON.stringify`, whose set-up costs as much as a short row does.
+ * The JSON of each row, from one `JSON.stringify`.
  * Nothing unless all are plain objects, and together about `maxBytes` at most; then each goes alone.
  */
 export function serialisePage(rows: readonly unknown[], maxBytes: number): string[] | undefined {

@@ -128,7 +128,10 @@ test('the source is read no further than a window ahead of the handler, and a ca
   const handler = async (ctx, sender, { upload }) => {
     if (!upload) return sender.sendJson('pong');
     try {
-      for await (const part of upload) (paused.resolve(part), await aborted(ctx.signal));
+      for await (const part of upload) {
+        paused.resolve(part);
+        await aborted(ctx.signal);
+      }
     } catch (error) {
       failed.resolve(error);
     }
