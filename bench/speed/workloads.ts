@@ -86,7 +86,7 @@ async function oneStream(
 function rowStream(
   feed: RowFeed | undefined,
   ms: number,
-  rate = 20_000,
+  rate = 2000,
   customer = CUSTOMER,
 ): Promise<Sample> | undefined {
   return feed && oneStream((rate * ms) / 1000, 1, (count) => checkedRows(feed, count, customer));

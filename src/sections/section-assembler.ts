@@ -39,6 +39,8 @@ export class SectionAssembler {
   readonly #queued = new Fifo<Elements>();
   /** The elements of the section it got last. */
   #given: Elements | undefined;
+  /** Given in this turn, within a read of the socket, so that a loop has had no chance to claim them. */
+  #hurried: Elements | undefined;
   /** The last section to have left the backlog, while more of it may come. */
   #open: { section: Section; elements: Elements } | undefined;
   #backlog: SectionBacklog | undefined;
@@ -168,14 +170,19 @@ export class SectionAssembler {
   #makeRoom(size: number): void {
     this.#lastSize = size;
     if (!this.#urgent()) return;
-    this.#given?.flow();
+    const given = this.#given;
+    given?.flow();
     this.#sections.flow();
+    if (this.#given === given) return;
+    this.#hurried = this.#given;
+    nextTurn(() => (this.#hurried = undefined));
   }
 
   #checkRoom(elements: Elements, size: number): void {
     const { flowControlled, maxBufferedBytes } = this.#options;
     if (flowControlled && elements.metered) return;
-    const unread = elements === this.#given && !elements.claimed;
+    const unread =
+      elements === this.#given && !elements.claimed && !(elements === this.#hurried && elements.metered);
     if (!unread) return this.#checkHeld(size);
     if (elements.bytes + size <= maxBufferedBytes) return;
     const message = `the section went unread past maxBufferedBytes (${maxBufferedBytes}), so its elements were dropped`;
