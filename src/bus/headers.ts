@@ -24,7 +24,7 @@ const MAX_HEADERS_BYTES = 64 * 1024;
 export function headerList(input: HeadersInput | undefined): HeaderList | undefined {
   if (input === undefined) return undefined;
   const list = [...toHeaders(input)];
-  const size = Buffer.byteLength(JSON.stringify(list));
+  const size = new TextEncoder().encode(JSON.stringify(list)).length;
   if (size > MAX_HEADERS_BYTES) throw tooLarge('a list of headers', size, MAX_HEADERS_BYTES, 'the limit');
   return list.length === 0 ? undefined : list;
 }
