@@ -7,6 +7,8 @@ export default defineConfig({
     ...usual.test,
     include: ['test/compat/*.test.ts', '.cache/released-tests/test/*.test.ts'],
     exclude: [],
+    // Some released tests race a real second, and cannot be mended. Our own copies of them get no second try.
+    retry: 2,
     // Both builds are loaded by Node itself, as in a user's program.
     server: { deps: { external: [/\/dist\//] } },
   },

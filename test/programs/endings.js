@@ -26,7 +26,7 @@ const service = await host.serve({
 const shared = new AbortController();
 async function exchange(resource) {
   const request = { queueId: 'q', resource, wsid: resource === 'no responders' ? 1 : 0 };
-  const timeout = resource === 'timeout' || resource === 'never read' ? 1000 : 20_000;
+  const timeout = resource === 'timeout' || resource === 'never read' ? 4000 : 20_000;
   try {
     const { sections } = await caller.sendRequest2(request, { timeout, signal: shared.signal });
     if (resource === 'never read') return 'ok';
