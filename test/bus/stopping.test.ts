@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { tampered } from '../support/faults.js';
 import { MODES, openBus, openClient, openPair, ownServer, sharedServer } from '../support/harness.js';
+import { arrived } from '../support/services.js';
 import {
   aborted,
   drain,
@@ -69,7 +70,7 @@ describe.each(Object.keys(MODES))('after the grace period, %s', (mode) => {
   test('streams, running handlers and the backlog all end with an error', async () => {
     const signals = [];
     const running = event();
-    const { call, service, host } = await openPair(
+    const { call, caller, service, host } = await openPair(
       server,
       async (ctx, sender, { resource }) => {
         signals.push(ctx.signal);
@@ -81,7 +82,7 @@ describe.each(Object.keys(MODES))('after the grace period, %s', (mode) => {
     );
     const stream = outcome(call({ resource: 'stream' }));
     const waiting = [call(), call()];
-    await running;
+    await Promise.all([running, arrived({ caller })]);
     await service.stop({ graceMs: 30 });
     const message = expect.stringContaining('the service stopped');
     expect(await stream).toMatchObject({
