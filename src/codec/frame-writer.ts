@@ -90,7 +90,8 @@ export class FrameWriter {
     const room = this.#shape.maxFrameBytes - this.#headerBytes - RECORD_HEADER_BYTES - 1;
     if (size <= room) return this.#append(type, head, data, size);
 
-    const body = new ByteWriter(size).payload(head).payload(data).bytes;
+    const isBare = head.length === 0 && typeof data !== 'string';
+    const body = isBare ? data : new ByteWriter(size).payload(head).payload(data).bytes;
     for (let start = 0; start < size; start += room) {
       const end = Math.min(size, start + room);
       this.#append(end < size ? type | CONTINUED : type, NO_BYTES, view(body, start, end), end - start);

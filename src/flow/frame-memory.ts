@@ -2,7 +2,7 @@ import { Buffer } from 'node:buffer';
 import { Fifo } from '../async/fifo.js';
 
 /** Smaller buffers are not worth keeping. */
-const LARGE_BYTES = 16 * 1024;
+const LARGE_BYTES = 4 * 1024;
 
 /**
  * Reuses the memory of one stream's large frames, whose allocation costs more than filling them.

@@ -22,8 +22,11 @@ export interface FrameTerms {
 /** Measured: rows go slower in both smaller and larger frames. */
 export const BATCH_BYTES = 16 * 1024;
 const MIN_FRAME_LIMIT = 512;
-/** By version. No heartbeat can overtake a frame, so on a slow link a long one is a long silence. */
-const MAX_FRAME_LIMIT = { 1: 256 * 1024, 2: 132 * 1024 };
+/**
+ * By version. A message that spans two reads of a socket is copied to new memory, by the server and
+ * again by the client, so large data goes twice as fast in pieces of `BATCH_BYTES`.
+ */
+const MAX_FRAME_LIMIT = { 1: 256 * 1024, 2: BATCH_BYTES + 64 };
 
 /** The sending half of version 1: batches records into numbered frames, against credit. */
 export class FrameSender extends FlowSender {

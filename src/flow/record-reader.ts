@@ -9,12 +9,15 @@ import type { ReceiverPort } from './receiver.js';
 
 /** The most that a record's body holds besides its data: a section with the longest of everything. */
 const MAX_HEAD_BYTES = 1 + 257 * 256;
+const MAX_GUESS_BYTES = 256 * 1024;
 
 /** Passes on the records of frames that are known to be in order, and rejoins those that were split. */
 export class RecordReader {
   readonly #port: ReceiverPort;
   readonly #largestBytes: number;
   #split: { type: number; bytes: Buffer; size: number } | undefined;
+  /** Large elements tend to be alike, and growing a buffer costs more than filling it. */
+  #likelySize = 0;
 
   constructor(port: ReceiverPort, largestBytes: number) {
     this.#port = port;
@@ -51,13 +54,14 @@ export class RecordReader {
     const limit = this.#largestBytes + MAX_HEAD_BYTES;
     if (size > limit) throw tooLarge('a record', size, this.#largestBytes, 'maxBufferedBytes');
     if (size > split.bytes.length) {
-      const grown = Buffer.allocUnsafe(continued ? Math.min(size * 2, limit) : size);
+      const grown = Buffer.allocUnsafe(continued ? Math.min(Math.max(size * 2, this.#likelySize), limit) : size);
       split.bytes.copy(grown, 0, 0, split.size);
       split.bytes = grown;
     }
     split.size += buffer.copy(split.bytes, split.size, start, end);
     if (continued) return;
     this.#split = undefined;
+    this.#likelySize = Math.min(size, MAX_GUESS_BYTES);
     this.#accept(frame, new ByteReader(split.bytes, 0, size));
   }
 

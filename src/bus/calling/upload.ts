@@ -4,10 +4,9 @@ import { pace } from '../../async/scheduler.js';
 import { bytesOf } from '../../codec/bytes.js';
 import type { RequestInput } from '../../codec/request.js';
 import { BusError, invalid, messageOf, show } from '../../errors.js';
+import { BATCH_BYTES } from '../../flow/frame-sender.js';
 import type { FlowSender } from '../../flow/sender.js';
 import { SourcePump } from '../../sections/sources.js';
-
-const PIECE_BYTES = 64 * 1024;
 
 /** Feeds a flow with what follows a request: a body that did not fit, then the caller's source. It owns that source. */
 export class Upload {
@@ -55,7 +54,7 @@ export class Upload {
   }
 }
 
-/** Writes bytes to one attempt's flow, as the elements of one section, no faster than it has room. */
+/** Writes bytes to one attempt's flow, as elements that fill a frame each, no faster than it has room. */
 export class Feed {
   readonly flow: FlowSender;
   #opened = false;
@@ -69,7 +68,7 @@ export class Feed {
     const { flow } = this;
     let at = 0;
     do {
-      const data = bytes.subarray(at, (at += PIECE_BYTES));
+      const data = bytes.subarray(at, (at += BATCH_BYTES));
       if (data.length > 0 && !flow.isShut) this.#send(data);
       const wait = flow.full && !flow.isShut ? (this.#room ??= deferred()).promise : pace();
       if (wait !== READY) await wait;
