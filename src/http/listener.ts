@@ -124,7 +124,9 @@ export class Listener {
     closeWatchers.add(onClose);
     response.once('close', onClose);
     // The socket's timer, unlike one around `drain`, counts progress within a large write.
-    response.setTimeout(Math.min(this.#site.stallTimeout, MAX_SOCKET_TIMEOUT_MS), () => {
+    response.setTimeout(Math.min(this.#site.stallTimeout, MAX_SOCKET_TIMEOUT_MS));
+    // Not the callback of `setTimeout`, which HTTP/2 calls only once.
+    response.on('timeout', () => {
       if (response.writableLength > 0 || isBodyOverdue(request)) cutOff(response);
     });
     return over.promise;

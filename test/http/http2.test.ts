@@ -63,6 +63,19 @@ test.each(['leaves', 'stalls'])(
   },
 );
 
+test('a client that stalls is cut off also after a handler has been quiet for that long', async () => {
+  const [signal, quiet] = [event(), event()];
+  const late = streaming(async function* (ctx) {
+    signal.resolve(ctx.signal);
+    await quiet;
+    yield* counting(() => 'x'.repeat(1000));
+  });
+  const authorize = (_request, _target, response) => (response.once('timeout', () => quiet.resolve()), true);
+  const { request } = await open(late, { authorize, stallTimeout: 300, idleTimeout: Infinity });
+  request();
+  expect(await aborted(await signal)).toMatchObject({ code: 'NO_CONSUMER' });
+});
+
 test('a body that is reset halfway reaches no handler', async () => {
   const [handler, arrived] = [vi.fn(), event()];
   const { request, gateway, caller } = await open(handler, { authorize: () => (arrived.resolve(), true) });
