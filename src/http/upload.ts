@@ -8,7 +8,7 @@ import { askForBody } from './versions.js';
 
 /** A request's body, read from the client only as fast as it is taken. It ends whole or throws a `StatusError`. */
 export interface Upload extends AsyncIterableIterator<Uint8Array> {
-  /** Resolves once the body has ended or failed, or is no longer wanted. */
+  /** Resolves once the body has ended or is no longer wanted. Rejects if it fails, or the visit is aborted. */
   readonly over: Promise<void>;
 }
 
@@ -43,6 +43,9 @@ export function openUpload(visit: Visit, limit: number, stallTimeout: number): U
         }
       }
       if (request.aborted) throw bodyBrokeOff();
+    } catch (error) {
+      over.reject(error);
+      throw error;
     } finally {
       for (const event of EVENTS) request.off(event, wake);
       signal.removeEventListener('abort', wake);
@@ -60,7 +63,8 @@ export function openUpload(visit: Visit, limit: number, stallTimeout: number): U
     return() {
       wanted = false;
       wake();
-      over.resolve();
+      if (signal.aborted) over.reject(signal.reason);
+      else over.resolve();
       return chunks.return(undefined);
     },
     [Symbol.asyncIterator]: () => upload,

@@ -285,6 +285,28 @@ describe('an upload', () => {
     },
   );
 
+  describe.each([{}, { 'Discard-Response': 'yes' }])('whose handler has answered, with %j,', (headers) => {
+    test.each([
+      ['passes the limit', ({ outgoing }) => outgoing.end('x'.repeat(10)), 413],
+      ['stops coming', () => {}, 408],
+      ['outlasts the gateway', ({ gateway }) => gateway.close({ graceMs: 0 }), 503],
+    ])('is no success if it %s', async (cause, act, status) => {
+      const first = event();
+      async function handler(_ctx, sender, { upload }) {
+        await sender.sendResponse({ statusCode: 201 });
+        await digest(Readable.from(upload).once('data', () => first.resolve())).catch(() => {});
+      }
+      const stallTimeout = cause === 'stops coming' ? 500 : Infinity;
+      const options = { ...OPTIONS, maxUploadBytes: 10, stallTimeout };
+      const { url, gateway } = await openGateway(server, handler, options);
+      const { outgoing, response } = begin(url, STORE, { method: 'PUT', headers });
+      outgoing.write('start');
+      await first;
+      act({ outgoing, gateway });
+      expect((await response).statusCode).toBe(status);
+    });
+  });
+
   test.each([{}, { 'Discard-Response': 'yes' }])(
     'that its handler refuses is not asked for, with %j',
     async (more) => {
@@ -318,6 +340,12 @@ describe('an upload', () => {
       ).json();
     expect(await outcomeWith({ extended: false })).toMatchObject({ status: 413 });
     expect(await outcomeWith({})).toBe(FILE.length);
+  });
+
+  test("a body over the service's own limit is a 413, not a 502", async () => {
+    const host = { limits: { maxBufferedBytes: 2 << 20 } };
+    const { send } = await openGateway(server, hashing, { maxBodyBytes: FILE.length }, { host });
+    expect((await send({ method: 'PUT', body: FILE })).status).toBe(413);
   });
 });
 
