@@ -39,8 +39,12 @@ export class HttpExchange {
       signal.throwIfAborted();
       const init = await initOf(call, signal, (error) => this.#end(error));
       const response = await this.#hear(send(urlOf(base, call, this.#remainingMs), init));
-      call.onHeaders?.(response.headers);
-      if (!response.ok) throw this.#errorOf(response.status, await this.#hear(response.text()));
+      const refusal = response.ok
+        ? undefined
+        : this.#errorOf(response.status, await this.#hear(response.text()));
+      // Not those of a proxy or a closing gateway: an ordered stream gives up its turn when it hears any.
+      if (!refusal || givenUp.has(refusal)) call.onHeaders?.(response.headers);
+      if (refusal) throw refusal;
       if (call.method.kind === 'stream') return { runs: await this.#open(response) };
       const text = await this.#hear(response.text());
       this.#end();

@@ -123,7 +123,12 @@ describe('through a gateway', () => {
 describe('with a fetch of its own', () => {
   const contract = defineContract({
     queue: 'q',
-    methods: { get: unary({ idempotent: true }), place: unary(), rows: stream({ cursor: (id) => id }) },
+    methods: {
+      get: unary({ idempotent: true }),
+      place: unary(),
+      rows: stream({ cursor: (id) => id }),
+      inTurn: stream({ ordered: true, idempotent: true }),
+    },
   });
   const events = (body) => new Response(body, { headers: { 'content-type': 'text/event-stream' } });
   const refusal = (code) => Response.json({ error: { code, status: 503, message: 'no' } }, { status: 503 });
@@ -160,6 +165,17 @@ describe('with a fetch of its own', () => {
     ];
     expect(await Promise.all(calls.map((call) => call.catch((error) => error.code)))).toEqual(expected);
   });
+
+  test.each(['network', 'proxy', 'closing'])(
+    'after %s, an ordered stream keeps its place, and hears only the headers of its answer',
+    async (cause) => {
+      const empty = () => events('event: end\ndata: {}\n\n');
+      const [{ client, fetch }, onHeaders] = [clientOf(FAILURES[cause], empty, empty), vi.fn()];
+      await Promise.all([read(client.inTurn(1, { onHeaders })), read(client.inTurn(2))]);
+      expect(fetch.mock.calls.map(([, { body }]) => body)).toEqual(['1', '1', '2']);
+      expect(onHeaders).toHaveBeenCalledOnce();
+    },
+  );
 
   test('a connection that goes silent is given up, and half an event is not delivered', async () => {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
