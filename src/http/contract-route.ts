@@ -6,7 +6,8 @@ import { createRelay, type Relay } from '../contract/calling/relay.js';
 import type { Contract } from '../contract/contract.js';
 import { MARK } from '../contract/http-wire.js';
 import type { ContractMethod } from '../contract/method.js';
-import { unknownMethod } from '../contract/rpc-error.js';
+import { invalidInput, unknownMethod } from '../contract/rpc-error.js';
+import { validatorOf } from '../contract/schema.js';
 import { StatusError } from '../errors.js';
 import { admit, checkMethod } from './admission.js';
 import { readBody } from './body.js';
@@ -81,6 +82,10 @@ export class ContractRoute {
       onHeaders: (headers: Headers) => void (answer.headers = headers),
     };
     const given = await input();
+    if (wsid === undefined) {
+      const verdict = await validatorOf(method.input)?.validate(given.value);
+      throw invalidInput(verdict?.issues ?? [{ message: 'it gives no key' }]);
+    }
     const upload = method.upload
       ? openUpload(visit, this.#limit('maxUploadBytes'), this.#settings.stallTimeout)
       : undefined;
@@ -103,7 +108,7 @@ export class ContractRoute {
   }
 }
 
-/** Nothing for an input that gives no key, which the relay then refuses with its issues. */
+/** Nothing for an input that cannot be read, or gives no key. */
 async function keyOf(
   method: ContractMethod | undefined,
   input: () => Promise<Input>,

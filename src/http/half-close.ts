@@ -21,7 +21,8 @@ export class HalfClose {
   }
 
   expect(request: IncomingMessage, response: ServerResponse): void {
-    this.#owed.set(response, Infinity);
+    // A request that nobody reads, or that middleware has read, brings no `end`.
+    this.#owed.set(response, request.readableEnded || !hasBody(request) ? performance.now() : Infinity);
     request.once('end', () => this.#owed.has(response) && this.#owed.set(response, performance.now()));
     response.once('close', () => this.#owed.delete(response));
   }
@@ -53,4 +54,8 @@ export class HalfClose {
       clearInterval(poll);
     });
   }
+}
+
+function hasBody({ headers }: IncomingMessage): boolean {
+  return Number(headers['content-length']) > 0 || headers['transfer-encoding'] !== undefined;
 }

@@ -1,3 +1,5 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
@@ -101,6 +103,16 @@ describe('a unary method', () => {
     for (const [answer, ...expected] of refusals) expect(outcome(await answer)).toEqual(expected);
     await gateway.close({ graceMs: 0 });
     expect(outcome(await post('get'))).toEqual([503, 'SHUTTING_DOWN']);
+  });
+
+  test('input that gives no key is the fault of the client, also if no schema refuses it', async () => {
+    const key = ({ shop }) => shop;
+    const methods = { place: unary({ key }), list: stream({ key }) };
+    const { post, caller } = await openContractGateway(server, methods);
+    for (const name of Object.keys(methods))
+      for (const body of [undefined, '{}', '{"shop":1.5}'])
+        expect(outcome(await post(name, body))).toEqual([400, 'INVALID_INPUT']);
+    expect(caller.errors).toEqual([]);
   });
 
   test('keeps the digits of long numbers, both ways', async () => {
@@ -208,6 +220,20 @@ describe('a stream', () => {
     await aborted(await signal);
     await gateway.close({ graceMs: Infinity });
     expect(caller.errors).toEqual([]);
+  });
+
+  test('a proxy that gives up on a GET over HTTP/1.0 cancels the handler', async () => {
+    const signal = event();
+    const { url } = await start(
+      {},
+      { list: (_input, ctx) => (signal.resolve(ctx.signal), aborted(ctx.signal).then(() => [])) },
+    );
+    const socket = connect(Number(new URL(url).port), '127.0.0.1');
+    socket.write('GET /api/q/list HTTP/1.0\r\n\r\n');
+    await signal;
+    await once(socket.setTimeout(700), 'timeout');
+    socket.destroy();
+    expect(await aborted(await signal)).toMatchObject({ code: 'NO_CONSUMER' });
   });
 });
 
