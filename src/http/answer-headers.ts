@@ -1,6 +1,6 @@
 import type { ServerResponse } from 'node:http';
 import { show, StatusError } from '../errors.js';
-import { canonicalName, endToEnd, type Header } from './headers.js';
+import { canonicalName, endToEnd, isCarried, type Header } from './headers.js';
 
 /** Lists, to which a handler adds. */
 const SHARED = new Set(['set-cookie', 'vary']);
@@ -42,8 +42,4 @@ function withoutGatewaysOwn(headers: Headers, others: readonly string[]): Header
   return endToEnd([...headers], ['content-length', ...others]).filter(
     ([name]) => !name.startsWith('access-control-'),
   );
-}
-
-function isCarried([, value]: Header): boolean {
-  return /^[\t\x20-\x7e\x80-\xff]*$/.test(value);
 }

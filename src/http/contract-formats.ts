@@ -1,12 +1,11 @@
-import { isUtf8 } from 'node:buffer';
-import { isJson, onOneLine } from '../codec/json-text.js';
+import { onOneLine } from '../codec/json-text.js';
 import type { RelayedItem } from '../contract/calling/reading.js';
 import { EVENT_STREAM, MARK, writeCursor } from '../contract/http-wire.js';
 import type { StreamMethod } from '../contract/method.js';
 import { invalidOutput, type RpcError } from '../contract/rpc-error.js';
 import { isBytes } from '../contract/schema.js';
 import { writeError } from '../contract/wire.js';
-import { SSE_COMMENT, wrapBytes } from './formats.js';
+import { ownJson, SSE_COMMENT, wrapBytes } from './formats.js';
 
 /** Writes one stream of a contract as text. */
 export interface ItemFormat {
@@ -73,13 +72,9 @@ export class ItemEvents implements ItemFormat {
 
 /** The item as the service wrote it, on one line. */
 function jsonOf({ item, sections }: StreamMethod, { section, raw }: RelayedItem): string {
-  let json: string;
-  if (isBytes(sections ? sections[section] : item)) json = wrapBytes(raw.data);
-  else {
-    const text = raw.text();
-    if (!isJson(text) || (text.includes('\ufffd') && !isUtf8(raw.data)))
-      throw invalidOutput([{ message: 'it is not JSON' }], 'item');
-    json = onOneLine(text);
-  }
+  const inBytes = isBytes(sections ? sections[section] : item);
+  const text = inBytes ? wrapBytes(raw.data) : ownJson(raw);
+  if (text === undefined) throw invalidOutput([{ message: 'it is not JSON' }], 'item');
+  const json = inBytes ? text : onOneLine(text);
   return sections ? `{"section":${JSON.stringify(section)},"value":${json}}` : json;
 }

@@ -105,11 +105,14 @@ function quote(value: unknown): string {
   return JSON.stringify(value);
 }
 
-/** The element's own text if that is JSON, so that numbers keep their digits; else its bytes, wrapped. */
 function jsonOf(element: Printable): string {
+  return ownJson(element) ?? wrapBytes(element.data);
+}
+
+/** The element's own text if that is JSON, so that numbers keep their digits. */
+export function ownJson(element: Pick<Element, 'data' | 'text'>): string | undefined {
   const text = element.text();
-  if (isJson(text) && (!text.includes('\ufffd') || isUtf8(element.data))) return text;
-  return wrapBytes(element.data);
+  return isJson(text) && (!text.includes('\ufffd') || isUtf8(element.data)) ? text : undefined;
 }
 
 export function wrapBytes(bytes: Uint8Array): string {

@@ -18,6 +18,11 @@ const HOP_BY_HOP = new Set([
   'upgrade',
 ]);
 
+/** Whether HTTP can carry the value. */
+export function isCarried([, value]: Header): boolean {
+  return /^[\t\x20-\x7e\x80-\xff]*$/.test(value);
+}
+
 /** Drops the headers that concern one connection only, those that `Connection` names, and `others`. */
 export function endToEnd(headers: readonly Header[], others: readonly string[] = []): Header[] {
   return withoutHopByHop(headers, [...namedByConnection(headers), ...others]);

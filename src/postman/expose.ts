@@ -4,7 +4,7 @@ import { internalsOf } from '../bus/internals.js';
 import { queueNamed } from '../bus/options.js';
 import { NO_BYTES } from '../codec/bytes.js';
 import { METHODS } from '../codec/request.js';
-import { BusError, checkFunction, checkKeys, StatusError } from '../errors.js';
+import { BusError, checkFunction, checkKeys } from '../errors.js';
 import { headersOfJson, passableHeaders } from '../http/answer-headers.js';
 import { startCall } from '../http/bus-call.js';
 import { failureOf, type Failure } from '../http/failure.js';
@@ -56,8 +56,6 @@ export function exposeQueue(exposure: Exposure, settings: Settings): Backend {
       sections,
       headers: given,
     } = await result.catch((error: BusError) => {
-      if (error.code === 'TOO_LARGE' && error.message.startsWith('a body'))
-        throw new StatusError(413, 'the body is too large for the service');
       throw error.code === 'NO_RESPONDERS' && partitions > 1 ? new PartlyDown(error) : error;
     });
     if (discard) {

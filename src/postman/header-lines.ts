@@ -1,11 +1,11 @@
-import { canonicalName, endToEnd, type Header } from '../http/headers.js';
+import { canonicalName, endToEnd, isCarried, type Header } from '../http/headers.js';
 
 export function isToken(text: string): boolean {
   return /^[\w!#$%&'*+.^`|~-]+$/.test(text);
 }
 
-export function isValidHeader([name, value]: Header): boolean {
-  return isToken(name) && /^[\t\x20-\x7e\x80-\xff]*$/.test(value);
+export function isValidHeader(header: Header): boolean {
+  return isToken(header[0]) && isCarried(header);
 }
 
 /** Splits at the first colon, so that values keep theirs. Entries that HTTP cannot carry are left out. */
