@@ -32,6 +32,11 @@ export interface Bus extends AsyncDisposable {
     body?: object,
     options?: number | Omit<CallOptions, 'idleTimeout' | 'retry'>,
   ): Promise<T & { type: string }>;
+  /**
+   * Await it in a long loop that waits for nothing else. It resolves at once until the process has had
+   * its few milliseconds, and then only after the sockets have been read, so that no peer takes us for dead.
+   */
+  pace(this: void): Promise<void>;
   /** Each queue's name and number of partitions. */
   readonly queues: Readonly<Record<string, number>>;
   /** The limits in force, defaults included. */

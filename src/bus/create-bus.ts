@@ -2,6 +2,7 @@ import { ReplaySubject } from 'rxjs';
 import { waitUntil } from '../async/alarm.js';
 import { InFlight } from '../async/in-flight.js';
 import { ignore } from '../async/promises.js';
+import { pace } from '../async/scheduler.js';
 import { BusError, checkBoolean, checkKeys, errorReporter, invalid } from '../errors.js';
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
@@ -112,6 +113,7 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
     ),
     limits: context.limits,
     status: status.asObservable(),
+    pace,
     sendRequest2(request, options) {
       try {
         checkOpen();

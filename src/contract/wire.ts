@@ -12,6 +12,9 @@ export const CURSOR_PARAMETER = 'cursor';
 /** The query parameter by which a caller says that it will resume, so its stream may be handed over. */
 export const RESUMABLE_PARAMETER = 'resumable';
 
+/** The query parameter by which a caller says that it reads tables, so a batch may go as one. */
+export const TABLES_PARAMETER = 'tables';
+
 /** The path of the sections of a stream that goes on after a cursor. */
 export const RESUMED = 'resumed';
 

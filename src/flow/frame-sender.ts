@@ -30,6 +30,7 @@ const MAX_FRAME_LIMIT = { 1: 256 * 1024, 2: BATCH_BYTES + 64 };
 
 /** The sending half of version 1: batches records into numbered frames, against credit. */
 export class FrameSender extends FlowSender {
+  readonly maxElementBytes: number;
   protected readonly writer: FrameWriter;
   protected readonly memory = new FrameMemory();
   protected readonly silence = new Silence();
@@ -45,6 +46,7 @@ export class FrameSender extends FlowSender {
     const { instance, windowBytes } = terms;
     super(port, windowBytes);
     this.#terms = terms;
+    this.maxElementBytes = terms.largestBytes;
     const quarter = Math.min(Math.max(windowBytes >> 2, MIN_FRAME_LIMIT), MAX_FRAME_LIMIT[version]);
     const maxFrameBytes = Math.min(quarter, port.network.maxPayload);
     this.writer = new FrameWriter(

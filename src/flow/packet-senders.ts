@@ -14,6 +14,7 @@ const LIMIT_NAME = "the server's max_payload";
 /** Sends one plain packet for each element. */
 abstract class PacketSender extends FlowSender {
   protected abstract readonly wire: Wire;
+  readonly maxElementBytes = this.port.network.maxPayload - 1;
 
   section(packet: SectionPacket<Payload>): void {
     this.send(this.#encode(packet));

@@ -54,7 +54,9 @@ export class RecordReader {
     const limit = this.#largestBytes + MAX_HEAD_BYTES;
     if (size > limit) throw tooLarge('a record', size, this.#largestBytes, 'maxBufferedBytes');
     if (size > split.bytes.length) {
-      const grown = Buffer.allocUnsafe(continued ? Math.min(Math.max(size * 2, this.#likelySize), limit) : size);
+      const grown = Buffer.allocUnsafe(
+        continued ? Math.min(Math.max(size * 2, this.#likelySize), limit) : size,
+      );
       split.bytes.copy(grown, 0, 0, split.size);
       split.bytes = grown;
     }

@@ -60,6 +60,7 @@ export abstract class FlowSender {
     this.windowBytes = windowBytes;
   }
 
+  abstract readonly maxElementBytes: number;
   /** These three throw `TOO_LARGE`, having sent nothing. Names and headers have been checked. */
   abstract section(packet: SectionPacket<Payload>): void;
   abstract element(name: string | undefined, data: Payload): void;

@@ -16,6 +16,8 @@ import type { Source } from './sources.js';
  * out.close();
  */
 export interface ResultSender {
+  /** The largest element that both sides take. On a plain wire, its name and its section's header count too. */
+  readonly maxElementBytes: number;
   /** Starts a section of unnamed elements. Throws `INVALID_ARGUMENT` for a type or path over its limit. */
   startArraySection(type: string, path?: readonly string[]): void;
   /** Starts a section of named elements. Throws like `startArraySection`. */

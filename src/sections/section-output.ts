@@ -9,6 +9,7 @@ export interface SectionSink {
   /** Both throw `TOO_LARGE`, having sent nothing. Neither keeps the bytes of `data`. */
   section(packet: SectionPacket<Payload>): void;
   element(name: string | undefined, data: Payload): void;
+  readonly maxElementBytes: number;
   /** Whether the producer should wait. */
   readonly full: boolean;
   /** The weight of what waits here. */

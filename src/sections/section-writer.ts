@@ -39,6 +39,7 @@ const MAX_PAGE_BYTES = 512 * 1024;
  * interface are fields, so that they survive spreading and destructuring.
  */
 export class SectionWriter implements ResultSender {
+  readonly maxElementBytes: number;
   readonly #options: WriterOptions;
   readonly #output: SectionOutput;
   /** Held while a source is being sent. */
@@ -52,6 +53,7 @@ export class SectionWriter implements ResultSender {
   #heldClose: Alarm | undefined;
 
   constructor(sink: SectionSink, options: WriterOptions) {
+    this.maxElementBytes = Math.min(sink.maxElementBytes, options.maxBufferedBytes);
     this.#options = options;
     this.#output = new SectionOutput(sink, options.maxBufferedBytes, options.onBreak);
     this.#line = new SendLine(this.#output, options.guard);

@@ -1,8 +1,10 @@
+import { READY } from '../../async/promises.js';
 import { telemetry } from '../../bus/telemetry.js';
 import { BusError } from '../../errors.js';
 import type { Cursor, StreamMethod } from '../method.js';
 import { isDeclaredError, RpcError } from '../rpc-error.js';
 import { isBytes, isPending, validatorOf } from '../schema.js';
+import { TableReader } from '../table.js';
 import { backOff, MAX_FAILURES, sleep } from '../timing.js';
 import { accept, receivedError, type Handling } from './answers.js';
 import { cancelled } from './call-options.js';
@@ -82,7 +84,7 @@ export class Reading<Item> {
     }
   }
 
-  async #deliver({ section, items }: Run): Promise<void> {
+  async #deliver({ section, items, pace }: Run): Promise<void> {
     const method = this.#method;
     const reader = this.#reader;
     const position = this.#position;
@@ -93,25 +95,31 @@ export class Reading<Item> {
     const validator = handling === 'validate' ? validatorOf(schema) : undefined;
     const isTyped = handling === 'validate' || (handling === 'parse' && !validatorOf(schema));
 
-    for await (const raw of items) {
-      let item = handling === 'relay' ? undefined : inBytes ? raw.data : raw.json();
-      if (validator) {
-        const verdict = validator.validate(item);
-        item = accept(isPending(verdict) ? await verdict : verdict, 'item');
-      }
-      if (method.sections) item = { section, value: item };
-      let cursor: unknown;
-      if (position && !landmarks)
-        cursor = isTyped ? method.cursor?.(item as never) : cursorOfRaw(method, section, raw);
-      if (isPending(cursor)) cursor = await cursor;
+    for await (const element of items) {
+      const table = pace && !inBytes ? TableReader.open(element) : undefined;
+      const raw = table ?? element;
+      do {
+        let item = handling === 'relay' ? undefined : inBytes ? raw.data : raw.json();
+        if (validator) {
+          const verdict = validator.validate(item);
+          item = accept(isPending(verdict) ? await verdict : verdict, 'item');
+        }
+        if (method.sections) item = { section, value: item };
+        let cursor: unknown;
+        if (position && !landmarks)
+          cursor = isTyped ? method.cursor?.(item as never) : cursorOfRaw(method, section, raw);
+        if (isPending(cursor)) cursor = await cursor;
 
-      const pause = reader.notReady();
-      if (pause) await pause;
-      if (reader.aborted) throw cancelled(reader.signal.reason);
-      if (landmarks) landmarks.pass(section, raw);
-      else position?.advance(cursor);
-      this.delivered++;
-      reader.deliver((handling === 'relay' ? { section, raw, cursor } : item) as Item);
+        const pause = reader.notReady();
+        if (pause) await pause;
+        const turn = table && pace ? pace() : READY;
+        if (turn !== READY) await turn;
+        if (reader.aborted) throw cancelled(reader.signal.reason);
+        if (landmarks) landmarks.pass(section, raw);
+        else position?.advance(cursor);
+        this.delivered++;
+        reader.deliver((handling === 'relay' ? { section, raw, cursor } : item) as Item);
+      } while (table?.next());
     }
   }
 

@@ -23,7 +23,7 @@ export interface Relay {
 }
 
 export function createRelay(bus: Bus, contract: Contract): Relay {
-  const caller = new Caller(busTransport(bus, contract), contract, {}, 'relay');
+  const caller = new Caller(busTransport(bus, contract, false), contract, {}, 'relay');
   return {
     unary(name, input, options) {
       const method = contract.methods[name];

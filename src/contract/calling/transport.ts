@@ -33,6 +33,8 @@ export interface RawValue {
 export interface Run {
   readonly section: string;
   readonly items: AsyncIterable<RawValue> | Iterable<RawValue>;
+  /** Set if an item may be a table. It is awaited for each row of one, as the bus does for each item. */
+  readonly pace?: (() => Promise<void>) | undefined;
 }
 
 /** A unary method's `value`, absent if the answer is empty, or a stream's `runs`. Leaving those cancels it. */

@@ -5,11 +5,14 @@ import { batchedIn } from '../batch.js';
 import type { StreamMethod } from '../method.js';
 import { fromStatus, resumeFailed, RpcError } from '../rpc-error.js';
 import { isBytes, type Schema } from '../schema.js';
-import { ERROR_SECTION, RESUMED, writeError } from '../wire.js';
+import { writeTable } from '../table.js';
+import { ERROR_SECTION, RESUMED, TABLES_PARAMETER, writeError } from '../wire.js';
 import type { ServedCall } from './served-call.js';
 
 /** The bus leaves `null` out of a stream, but sends bytes as they are. */
 const NULL = new TextEncoder().encode('null');
+/** Leaves room in the limits for a section's header, and for what is on its way. */
+const TABLE_SHARE = 1 / 8;
 
 /** Writes the answer to one call. A stream opens with its first item, so an earlier error is a plain status. */
 export class Answer {
@@ -76,6 +79,9 @@ export class Answer {
     const out = this.#open();
     if (values === undefined) return out.sendElement('', this.#element(value));
     if (this.#section === undefined) return READY;
+    const mayBeTable = !this.#inBytes && TABLES_PARAMETER in this.#call.request.query;
+    const table = mayBeTable && writeTable(values, out.maxElementBytes * TABLE_SHARE);
+    if (table) return out.sendElement('', table);
     const areJson = !this.#inBytes && values.findIndex(isNotJson) < 0;
     return out.sendElements(areJson ? values : Array.from(values, (each) => this.#element(each)));
   }

@@ -1,0 +1,142 @@
+import fc from 'fast-check';
+import { describe, expect, test } from 'vitest';
+import { z } from 'zod';
+import { batch, stream } from '../../src/contract/index.js';
+import { TableReader, writeTable } from '../../src/contract/table.js';
+import { StatusError } from '../../src/index.js';
+import { sharedServer } from '../support/harness.js';
+import { range } from '../support/streams.js';
+import { openContract, read } from './support.js';
+
+const server = sharedServer();
+const open = (list, definition = {}, more?) =>
+  openContract(server, { list: stream(definition) }, { handlers: { list } }, more);
+const rows = (count, from = 0) =>
+  range(count).map((index) => ({ id: from + index, city: 'Köln', tags: ['a'] }));
+
+function rowsIn(data) {
+  const table = TableReader.open({ data, text: () => Buffer.from(data).toString() });
+  const found = [table.text()];
+  while (table.next()) found.push(table.text());
+  return found;
+}
+
+async function elementsOf({ sections }) {
+  const texts = [];
+  for await (const { elements } of sections) for await (const element of elements) texts.push(element.text());
+  return texts;
+}
+
+describe('the format', () => {
+  test('is a mark, the keys, and the values row by row', () => {
+    const page = range(4).map((id) => ({ id, note: id === 2 ? null : 'é' }));
+    expect(Buffer.from(writeTable(page, Infinity)).toString()).toBe(
+      '#[["id","note"],0,"é",1,"é",2,null,3,"é"]',
+    );
+  });
+
+  test('gives each row as its own JSON would, or is not written', () => {
+    const odd = [undefined, () => 1, Symbol(), 1n, NaN, new Date(0), new Map(), { toJSON: (key) => key }];
+    const value = fc.oneof({ weight: 30, arbitrary: fc.jsonValue({ maxDepth: 1 }) }, fc.constantFrom(...odd));
+    const keys = fc.uniqueArray(fc.constantFrom('a', 'b', '1', '', '__proto__', 'é"'), { maxLength: 3 });
+    const rowWith = (names) =>
+      fc
+        .tuple(...names.map(() => value))
+        .map((cells) => Object.fromEntries(names.map((name, at) => [name, cells[at]])));
+    const hidden = Object.defineProperty({ a: 1 }, 'toJSON', { value: () => 'hidden' });
+    const stranger = fc.oneof(keys.chain(rowWith), fc.constantFrom(null, 1, [1], hidden));
+    const pages = keys.chain((names) =>
+      fc.array(fc.oneof({ weight: 12, arbitrary: rowWith(names) }, stranger), { minLength: 4, maxLength: 6 }),
+    );
+    let written = 0;
+    fc.assert(
+      fc.property(pages, (page) => {
+        const table = writeTable(page, Infinity);
+        if (!table) return;
+        written++;
+        expect(rowsIn(table)).toEqual(page.map((row) => JSON.stringify(row)));
+      }),
+      { seed: 18, numRuns: 2000 },
+    );
+    expect(written).toBeGreaterThan(500);
+  });
+
+  test('keeps to its limit although the first row is short', () => {
+    const page = [...rows(9), { id: 9, city: 'x'.repeat(1000), tags: [] }];
+    expect(writeTable(page, 1000)).toBeUndefined();
+    expect(rowsIn(writeTable(page, 2000))).toHaveLength(10);
+  });
+
+  test.each(['#', '#null', '#[]', '#[[]]', '#[[],1]', '#[["a"]]', '#[["a","b"],1]', '#[[1],1]', '#["a",1]'])(
+    '%s is MALFORMED',
+    (text) => expect(() => rowsIn(Buffer.from(text))).toThrow(expect.objectContaining({ code: 'MALFORMED' })),
+  );
+});
+
+test('only a caller that asks gets a table', async () => {
+  const { raw } = await open(() => [batch(rows(5))]);
+  expect(await elementsOf(await raw('list'))).toEqual(rows(5).map((row) => JSON.stringify(row)));
+  expect(await elementsOf(await raw('list', { query: { tables: 'true' } }))).toEqual([
+    expect.stringMatching(/^#/),
+  ]);
+});
+
+test.each([
+  ['frames', {}],
+  ['a plain wire', { extended: false }],
+  ['a small limit', { limits: { maxBufferedBytes: 4096 } }],
+])('with %s, a client reads tables, single rows and batches that are none, in order', async (_name, host) => {
+  const pages = [rows(10), rows(2, 10), [...rows(5, 12), { id: 17 }], rows(20_000, 18), rows(1000, 20_018)];
+  const { client } = await open(() => [{ id: -1 }, ...pages.map(batch)], {}, { host });
+  expect(await read(client.list())).toEqual({ items: [{ id: -1 }, ...pages.flat()] });
+});
+
+test('each row of a table is validated, and those before a bad one are delivered', async () => {
+  const item = z.object({ id: z.number().max(2) });
+  const { client } = await open(() => [batch(rows(5))], { item });
+  expect(await read(client.list())).toMatchObject({
+    items: [{ id: 0 }, { id: 1 }, { id: 2 }],
+    error: { code: 'INVALID_OUTPUT' },
+  });
+});
+
+test.each([true, false])(
+  'a stream of tables resumes after its last row, with validate: %s',
+  async (validate) => {
+    const item = z.object({ id: z.number().transform(String) });
+    const cursors = [];
+    function* list(_input, ctx) {
+      cursors.push(ctx.cursor);
+      yield batch(rows(8, Number(ctx.cursor ?? -1) + 1));
+      if (cursors.length === 1) throw new StatusError(503, 'moving');
+    }
+    const { client } = await open(list, { item, cursor: ({ id }) => id }, { client: { validate } });
+    expect((await read(client.list())).items.map(({ id }) => Number(id))).toEqual(range(16));
+    expect(cursors).toEqual([undefined, '7']);
+  },
+);
+
+test.each([
+  ['a loop', (items, each) => read(items, each)],
+  ['a subscriber', (items, each) => items.forEach(each)],
+])('%s that is slow lets the process breathe within one table', async (_name, consume) => {
+  const { client } = await open(() => [batch(rows(60))]);
+  let [sinceTurn, longest] = [0, 0];
+  await consume(client.list(), () => {
+    if (sinceTurn === 0) setImmediate(() => (sinceTurn = 0));
+    longest = Math.max(longest, ++sinceTurn);
+    for (const until = performance.now() + 2; performance.now() < until;);
+  });
+  expect(longest).toBeGreaterThan(0);
+  expect(longest).toBeLessThan(10);
+});
+
+test('a reader that leaves within a table gets no more of it', async () => {
+  const { client } = await open(() => [batch(rows(50))]);
+  const cancel = new AbortController();
+  const { items, error } = await read(client.list(undefined, { signal: cancel.signal }), ({ id }) => {
+    if (id === 3) cancel.abort();
+  });
+  expect(items).toEqual(rows(4));
+  expect(error).toMatchObject({ code: 'CANCELLED' });
+});
