@@ -91,7 +91,7 @@ export class Balancer implements Workload {
   }
 
   /** Hands every partition over, and leaves the table. */
-  idle(): Promise<void> {
+  drain(): Promise<void> {
     if (this.#stage !== 'gone') this.#stage = 'leaving';
     this.#started.reject(stopped());
     if (!this.#keeper) this.#resign(stopped());

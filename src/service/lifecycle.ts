@@ -9,7 +9,9 @@ export type { Route };
 /** Work that a stop waits for. */
 export interface Workload {
   readonly busy: boolean;
-  idle(): Promise<void>;
+  /** For one with subscriptions of its own. No workload is asked whether it is `idle` before this is through. */
+  drain?(): Promise<void>;
+  idle?(): Promise<void>;
   endAll(reason: BusError): void;
   /** Last words to the server, once all work has ended. A stop waits `SERVER_WAIT_MS` for them at most. */
   leave?(): Promise<void>;
@@ -87,7 +89,7 @@ export class Lifecycle {
     if (!this.stopping) this.#error = error;
     await (this.#drained ??= waitUntil(performance.now() + SERVER_WAIT_MS, this.#intake.drain()));
     this.#markIntakeEnded();
-    await waitUntil(deadline, Promise.all(this.#workloads.map((workload) => workload.idle())));
+    await waitUntil(deadline, this.#finishWork());
     this.#endAll(new BusError('CLOSED', 'the service stopped before it had finished the answer'));
     const lastWords = this.#workloads.flatMap((workload) => workload.leave?.() ?? []);
     if (lastWords.length > 0) await waitUntil(performance.now() + SERVER_WAIT_MS, Promise.all(lastWords));
@@ -95,6 +97,11 @@ export class Lifecycle {
     this.#support.unsubscribe();
     await waitUntil(performance.now() + SERVER_WAIT_MS, this.#transport.flush());
     this.#markStopped(this.#error);
+  }
+
+  async #finishWork(): Promise<void> {
+    await Promise.all(this.#workloads.flatMap((workload) => workload.drain?.() ?? []));
+    await Promise.all(this.#workloads.flatMap((workload) => workload.idle?.() ?? []));
   }
 
   #endAll(reason: BusError): void {

@@ -4,7 +4,9 @@ import { describe, expect, test } from 'vitest';
 import { breachesIn } from '../../dev/turn-history.js';
 import { deferred } from '../../src/async/promises.js';
 import { createFleet, JETSTREAM, keepCalling, until, upTo } from '../support/balance.js';
-import { MODES, openClient, openClientV3, sharedServer } from '../support/harness.js';
+import { tampered } from '../support/faults.js';
+import { MODES, openBus, openClient, openClientV3, sharedServer } from '../support/harness.js';
+import { outcome, streaming } from '../support/streams.js';
 
 const server = sharedServer(JETSTREAM);
 
@@ -83,6 +85,36 @@ test('instances that all stop at once finish their work', async () => {
   gate.resolve();
   expect(await calls).toHaveLength(6);
   await stops;
+});
+
+test('a stop stays to repair the answer to a request that came after it began', async () => {
+  const fleet = createFleet(server, { partitions: 1 });
+  const revoking = deferred();
+  let [stalled, losing] = [false, false];
+  const connection = tampered(await openClient(server), (subject) => {
+    if (subject.startsWith('$JS')) return stalled ? 0 : 1;
+    if (!losing || !subject.startsWith('_INBOX')) return 1;
+    losing = false;
+    return 0;
+  });
+  const bus = await openBus({ connection, queues: { q: 1 } });
+  const service = await bus.serve({
+    queue: 'q',
+    balance: { bucket: fleet.bucket },
+    onRevoking: revoking.resolve,
+    handler: streaming(async function* () {
+      stalled = false;
+      await revoking.promise;
+      losing = true;
+      yield 1;
+    }),
+  });
+  const { send } = await fleet.openCaller();
+  stalled = true;
+  void service.stop({ graceMs: Infinity });
+  await service.stopping;
+  expect(await outcome(send(0))).toEqual({ values: [1] });
+  await service.stopped;
 });
 
 describe('a planned move', () => {

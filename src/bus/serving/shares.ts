@@ -57,8 +57,11 @@ export function fixedShare({ instance, dispatcher, endpoints }: ServiceParts, nu
       if (lifecycle.stopping) return;
       const { transport } = dispatcher.context;
       const uploads = new Routes(transport);
-      const idle = (): Promise<void> => uploads.drain().then(() => dispatcher.idle());
-      lifecycle.addWorkload({ busy: false, idle, endAll: () => uploads.unsubscribe() });
+      lifecycle.addWorkload({
+        busy: false,
+        drain: () => uploads.drain(),
+        endAll: () => uploads.unsubscribe(),
+      });
       await uploads.add(routes.filter(({ optional }) => optional)).catch((error: BusError) => {
         // All go, to leave room for the application's other subscriptions.
         uploads.unsubscribe();
