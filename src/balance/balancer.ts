@@ -111,7 +111,8 @@ export class Balancer implements Workload {
 
   /** After `endAll`: removes what is left in the table, lest the others wait for the lease to run out. */
   async leave(): Promise<void> {
-    await this.#holdings.ended();
+    // The last step may yet write a row.
+    await Promise.all([this.#holdings.ended(), this.#loop.lastStep]);
     await this.#removeFormerRows().catch(ignore);
   }
 

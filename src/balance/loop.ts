@@ -1,7 +1,10 @@
 import { Alarm } from '../async/alarm.js';
+import { READY } from '../async/promises.js';
 
 /** Runs an asynchronous step again and again, never two at once. */
 export class Loop {
+  /** Resolves once the step under way, if any, is over. */
+  lastStep = READY;
   readonly #step: () => Promise<number>;
   readonly #alarm = new Alarm(() => this.wake());
   #state: 'resting' | 'running' | 'woken' | 'stopped' = 'resting';
@@ -17,7 +20,7 @@ export class Loop {
     if (this.#state !== 'resting') return;
     this.#state = 'running';
     this.#alarm.clear();
-    void this.#step().then((dueAt) => this.#rest(dueAt));
+    this.lastStep = this.#step().then((dueAt) => this.#rest(dueAt));
   }
 
   stop(): void {

@@ -117,6 +117,21 @@ test('a stop stays to repair the answer to a request that came after it began', 
   await service.stopped;
 });
 
+test('an instance that is closed as it joins leaves no row behind', async () => {
+  const fleet = createFleet(server);
+  await (await fleet.join()).service.stop();
+  let closed;
+  const connection = tampered(await openClient(server), (subject) => {
+    if (subject.includes('STREAM.INFO')) closed ??= Promise.resolve().then(() => bus.close());
+  });
+  const bus = await openBus({ connection });
+  const serving = bus.serve({ queue: 'q', handler() {}, balance: { bucket: fleet.bucket } });
+  await expect(serving).rejects.toMatchObject({ code: 'CLOSED' });
+  await closed;
+  const kv = await connection.jetstream().views.kv(fleet.bucket);
+  expect((await kv.get('q.table')).json().members).toEqual([]);
+});
+
 describe('a planned move', () => {
   /** The only partition is about to move from `old` to `next`. */
   async function prepareMove(oldOptions, nextOptions = {}, fleetOptions = {}) {
