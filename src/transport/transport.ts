@@ -1,3 +1,4 @@
+import { READY } from '../async/promises.js';
 import { freshScope } from '../async/scope.js';
 import { SignalWatch } from '../async/signal-watch.js';
 import { BusError, tooLarge, type ErrorReporter } from '../errors.js';
@@ -47,6 +48,8 @@ export class Transport {
   #closedError: BusError | undefined;
   #lastInfo: ServerInfo;
   #lastDenied = '';
+  /** Shared by all who ask before it begins, since each one walks every subscription. */
+  #nextConfirmation: Promise<void> | undefined;
 
   constructor(connection: Connection, onError: ErrorReporter) {
     this.onError = onError;
@@ -134,11 +137,14 @@ export class Transport {
   }
 
   /** Resolves once the server has our subscriptions and any refusal has been told, across reconnects. */
-  async confirm(): Promise<void> {
-    while (!(await this.#subscriptions.confirm())) {
-      if (this.#closedError) throw this.#closedError;
-      await this.#nextState();
-    }
+  confirm(): Promise<void> {
+    return (this.#nextConfirmation ??= READY.then(async () => {
+      this.#nextConfirmation = undefined;
+      while (!(await this.#subscriptions.confirm())) {
+        if (this.#closedError) throw this.#closedError;
+        await this.#nextState();
+      }
+    }));
   }
 
   /** Returns the function that ends the watch. */

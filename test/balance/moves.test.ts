@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { hostname } from 'node:os';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { breachesIn } from '../../dev/turn-history.js';
 import { deferred } from '../../src/async/promises.js';
 import { createFleet, JETSTREAM, keepCalling, until, upTo } from '../support/balance.js';
@@ -275,4 +275,12 @@ test('many partitions share one lease, and requests cause no traffic to JetStrea
   const { call } = await fleet.openCaller();
   await Promise.all(upTo(200).map((partition) => call(partition)));
   expect(await state()).toMatchObject({ messages: 4, last_seq: before.last_seq });
+});
+
+test('the round trips of a start do not grow with the number of partitions', async () => {
+  const connection = await openClient(server);
+  const flush = vi.spyOn(connection, 'flush');
+  const { service } = await createFleet(server, { partitions: 200 }).join({ bus: { connection } });
+  expect(service.partitions).toHaveLength(200);
+  expect(flush.mock.calls.length).toBeLessThan(10);
 });
