@@ -92,7 +92,7 @@ export class Tenure {
 
     const late = `partition ${this.#partition} moved to another instance before the answer was finished`;
     this.#work.cutOff(new BusError('CLOSED', assigned ? late : `partition ${this.#partition} is not ready`));
-    await waitUntil(performance.now() + this.#terms.handoverMs, this.#work.settled());
+    await this.#awaitAborted();
     this.stage = 'closing';
     this.#work.close();
     if (timeIsLongUp()) await pace();
@@ -110,6 +110,14 @@ export class Tenure {
     const finished = this.#unlessLost(this.#work.settled());
     await Promise.race([finished, this.#awaited.promise]);
     await waitUntil(performance.now() + this.#terms.handoverMs, finished);
+  }
+
+  /** A handler that ignores its signal must not keep the process alive once the bus has closed. */
+  async #awaitAborted(): Promise<void> {
+    const overdue = deferred();
+    const timer = setTimeout(overdue.resolve, this.#terms.handoverMs).unref();
+    await Promise.race([this.#work.settled(), overdue.promise]);
+    clearTimeout(timer);
   }
 
   #unlessLost(work: Promise<void>): Promise<void> {

@@ -60,6 +60,17 @@ test('an instance frozen past its lease starts nothing on it, aborts what runs, 
   expect((await call(told('assigned')[0].partition)).name).toBe('child');
 });
 
+test('a handler that never settles does not keep the process alive after close', async () => {
+  const fleet = createFleet(server);
+  const balance = { bucket: fleet.bucket, handoverMs: 600_000 };
+  const child = startProgram('balanced', [server.url, JSON.stringify(balance)]);
+  const { send } = await fleet.openCaller();
+  await child.message();
+  const exit = once(child, 'exit');
+  expect((await send(0, 'close')).response.statusCode).toBe(503);
+  expect(await exit).toEqual([0, null]);
+});
+
 test('a handler that blocks past the lease sees its signal aborted, and the next does not start', async () => {
   const fleet = createFleet(server, { partitions: 1, balance: SHORT });
   const seen = [];

@@ -15,6 +15,7 @@ await bus.serve({
   onRevoked: (partition) => process.send({ event: 'revoked', partition }),
   async handler({ partition, epoch, signal }, sender, { resource }) {
     process.send({ event: 'started', partition, resource });
+    if (resource === 'close') return new Promise(() => void bus.close({ graceMs: 0 }));
     if (resource !== 'hang') return sender.sendJson({ name: 'child', epoch: String(epoch) });
     await once(signal, 'abort');
     process.send({ event: 'aborted', partition, message: signal.reason.message });
