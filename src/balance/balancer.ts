@@ -91,7 +91,7 @@ export class Balancer implements Workload {
   }
 
   /** Hands every partition over, and leaves the table. */
-  idle(): Promise<void> {
+  drain(): Promise<void> {
     if (this.#stage !== 'gone') this.#stage = 'leaving';
     this.#started.reject(stopped());
     if (!this.#keeper) this.#resign(stopped());
@@ -111,7 +111,8 @@ export class Balancer implements Workload {
 
   /** After `endAll`: removes what is left in the table, lest the others wait for the lease to run out. */
   async leave(): Promise<void> {
-    await this.#holdings.ended();
+    // The last step may yet write a row.
+    await Promise.all([this.#holdings.ended(), this.#loop.lastStep]);
     await this.#removeFormerRows().catch(ignore);
   }
 

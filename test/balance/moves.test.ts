@@ -1,10 +1,12 @@
 import { once } from 'node:events';
 import { hostname } from 'node:os';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { breachesIn } from '../../dev/turn-history.js';
 import { deferred } from '../../src/async/promises.js';
 import { createFleet, JETSTREAM, keepCalling, until, upTo } from '../support/balance.js';
-import { MODES, openClient, openClientV3, sharedServer } from '../support/harness.js';
+import { tampered } from '../support/faults.js';
+import { MODES, openBus, openClient, openClientV3, sharedServer } from '../support/harness.js';
+import { outcome, streaming } from '../support/streams.js';
 
 const server = sharedServer(JETSTREAM);
 
@@ -83,6 +85,51 @@ test('instances that all stop at once finish their work', async () => {
   gate.resolve();
   expect(await calls).toHaveLength(6);
   await stops;
+});
+
+test('a stop stays to repair the answer to a request that came after it began', async () => {
+  const fleet = createFleet(server, { partitions: 1 });
+  const revoking = deferred();
+  let [stalled, losing] = [false, false];
+  const connection = tampered(await openClient(server), (subject) => {
+    if (subject.startsWith('$JS')) return stalled ? 0 : 1;
+    if (!losing || !subject.startsWith('_INBOX')) return 1;
+    losing = false;
+    return 0;
+  });
+  const bus = await openBus({ connection, queues: { q: 1 } });
+  const service = await bus.serve({
+    queue: 'q',
+    balance: { bucket: fleet.bucket },
+    onRevoking: revoking.resolve,
+    handler: streaming(async function* () {
+      stalled = false;
+      await revoking.promise;
+      losing = true;
+      yield 1;
+    }),
+  });
+  const { send } = await fleet.openCaller();
+  stalled = true;
+  void service.stop({ graceMs: Infinity });
+  await service.stopping;
+  expect(await outcome(send(0))).toEqual({ values: [1] });
+  await service.stopped;
+});
+
+test('an instance that is closed as it joins leaves no row behind', async () => {
+  const fleet = createFleet(server);
+  await (await fleet.join()).service.stop();
+  let closed;
+  const connection = tampered(await openClient(server), (subject) => {
+    if (subject.includes('STREAM.INFO')) closed ??= Promise.resolve().then(() => bus.close());
+  });
+  const bus = await openBus({ connection });
+  const serving = bus.serve({ queue: 'q', handler() {}, balance: { bucket: fleet.bucket } });
+  await expect(serving).rejects.toMatchObject({ code: 'CLOSED' });
+  await closed;
+  const kv = await connection.jetstream().views.kv(fleet.bucket);
+  expect((await kv.get('q.table')).json().members).toEqual([]);
 });
 
 describe('a planned move', () => {
@@ -228,4 +275,12 @@ test('many partitions share one lease, and requests cause no traffic to JetStrea
   const { call } = await fleet.openCaller();
   await Promise.all(upTo(200).map((partition) => call(partition)));
   expect(await state()).toMatchObject({ messages: 4, last_seq: before.last_seq });
+});
+
+test('the round trips of a start do not grow with the number of partitions', async () => {
+  const connection = await openClient(server);
+  const flush = vi.spyOn(connection, 'flush');
+  const { service } = await createFleet(server, { partitions: 200 }).join({ bus: { connection } });
+  expect(service.partitions).toHaveLength(200);
+  expect(flush.mock.calls.length).toBeLessThan(10);
 });
