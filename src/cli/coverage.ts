@@ -1,4 +1,5 @@
-import { gapsOf, joinRanges, overlapsOf, type Range } from './ranges.js';
+import { joinRanges, type Range } from '../balance/ranges.js';
+import { gapsOf, overlapsOf } from './ranges.js';
 import type { Share } from './shares.js';
 
 export interface Coverage {

@@ -1,8 +1,6 @@
 // Partitions stay as ranges here, since a peer may claim billions of them.
 import { joinRanges, type Range } from '../balance/ranges.js';
 
-export { formatRange, joinRanges, parseRange, type Range } from '../balance/ranges.js';
-
 /** The partitions below `count` that are in no range. */
 export function gapsOf(ranges: readonly Range[], count: number): Range[] {
   const gaps: Range[] = [];

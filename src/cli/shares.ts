@@ -3,7 +3,8 @@ import { METADATA } from '../bus/serving/shares.js';
 import type { Wire } from '../codec/packet.js';
 import { METHODS_METADATA } from '../contract/wire.js';
 import { isRecord } from '../errors.js';
-import { joinRanges, overlapsOf, parseRange, type Range } from './ranges.js';
+import { joinRanges, parseRange, type Range } from '../balance/ranges.js';
+import { overlapsOf } from './ranges.js';
 import { endpointsOf, textOr, type Report } from './reports.js';
 
 export interface Layout {

@@ -5,7 +5,7 @@ import { coverageOf, type Coverage } from '../coverage.js';
 import { discover, DISCOVERY_FLAGS, noServices, withDiscovery } from '../discovery.js';
 import { JSON_FLAG } from '../flags.js';
 import { parseQueues, QUEUE_FLAGS } from '../queue-flags.js';
-import { formatRange, type Range } from '../ranges.js';
+import { formatRange, type Range } from '../../balance/ranges.js';
 import { endpointsOf, textOr, type Report } from '../reports.js';
 import { hostOf, layoutOf, methodsOf, servedBy, sharesOf } from '../shares.js';
 import { table } from '../table.js';
