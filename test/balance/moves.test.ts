@@ -284,3 +284,30 @@ test('the round trips of a start do not grow with the number of partitions', asy
   expect(service.partitions).toHaveLength(200);
   expect(flush.mock.calls.length).toBeLessThan(10);
 });
+
+test('a partition is given up only once the source of a cancelled stream has cleaned up', async () => {
+  const fleet = createFleet(server, { partitions: 1 });
+  const [cleaning, mayFinish, steps] = [deferred(), deferred(), []];
+  async function* rows() {
+    try {
+      for (;;) yield 'row';
+    } finally {
+      cleaning.resolve();
+      await mayFinish.promise;
+      steps.push('cleaned up');
+    }
+  }
+  const bus = await openBus({ servers: server.url, queues: { q: 1 } });
+  const service = await bus.serve({
+    queue: 'q',
+    balance: { bucket: fleet.bucket },
+    handler: (_ctx, sender) => void sender.sendParallelResponse2().sendArraySection('rows', [], rows()),
+    onRevoking: () => void setImmediate(mayFinish.resolve),
+    onRevoked: () => void steps.push('revoked'),
+  });
+  const { sections } = await (await fleet.openCaller()).send(0);
+  await sections[Symbol.asyncIterator]().return();
+  await cleaning.promise;
+  await service.stop();
+  expect(steps).toEqual(['cleaned up', 'revoked']);
+});

@@ -190,6 +190,7 @@ export class Exchange {
 
   /** Lets go of what it no longer needs. */
   review(): void {
+    this.partition.gate?.release(this);
     if (this.open) return;
     this.#alarm?.clear();
     this.upload?.decline();
@@ -276,7 +277,6 @@ export class Exchange {
     this.handlerRunning = false;
     this.responder.handlerSettled();
     this.review();
-    this.partition.gate?.release(this);
     this.#endTurn(false);
     if (this.offer || this.responder.begun) return;
     this.#alarm = new Alarm(() => {

@@ -22,7 +22,7 @@ export class LeasedPartition implements PartitionWork, Gate {
   readonly #terms: LeaseTerms;
   readonly #partition: Partition;
   readonly #subscriptions: Subscription[];
-  /** Until both the answer has ended and the handler has settled. */
+  /** Until the answer has ended, the handler has settled and its sources have cleaned up. */
   readonly #exchanges = new Set<Exchange>();
   #settled: Deferred | undefined;
   #drained: Promise<unknown> | undefined;
@@ -92,7 +92,7 @@ export class LeasedPartition implements PartitionWork, Gate {
   }
 
   release(exchange: Exchange): void {
-    if (exchange.handlerRunning || !exchange.responder.ended) return;
+    if (exchange.handlerRunning || !exchange.responder.ended || exchange.responder.hasSources) return;
     this.#exchanges.delete(exchange);
     if (this.busy) return;
     this.#settled?.resolve();

@@ -20,7 +20,7 @@ export interface Gate {
   admit(exchange: Exchange): 'start' | 'hold' | 'refused';
   /** If the lease has run out, this first cuts off every exchange. */
   mayStart(): boolean;
-  /** Its answer has ended, or its handler has settled. */
+  /** Some of its work has ended, perhaps the last. */
   release(exchange: Exchange): void;
 }
 
