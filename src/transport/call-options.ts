@@ -10,7 +10,7 @@ export type Retry = false | 'safe' | 'idempotent';
 export interface CallOptions {
   /** From the call until the response or the end of the stream arrives. Default 10 000. */
   timeout?: number;
-  /** The longest wait for the next packet, not counting time that the reader is paused. Default: `timeout`. */
+  /** The longest wait for the next packet, not counting time that the reader or an upload's source takes. Default: `timeout`. */
   idleTimeout?: number;
   /** Cancels the exchange, also at the handler. */
   signal?: AbortSignal;

@@ -264,3 +264,34 @@ test.each(['[2,"abcdefghijkl1",0,1000,0,5,0]', '[2,"abcdefghijkl1",1000,1000,0,5
     expect([reply.headers?.get('Nats-Service-Error-Code'), runs]).toEqual(['400', 0]);
   },
 );
+
+describe('idleTimeout', () => {
+  test("does not count the wait for the upload's own source", async () => {
+    const { call } = await openPair(memory(), hashing, { limits });
+    const parts = chunks(2);
+    const resumed = event();
+    async function* upload() {
+      yield parts[0];
+      await resumed;
+      yield parts[1];
+    }
+    const answer = call({ upload: upload() }, { idleTimeout: 200 });
+    // A call beside it, whose source is never asked, shows that the time has passed twice over.
+    const { call: callDeaf } = await openPair(memory(), (ctx) => aborted(ctx.signal));
+    await expect(callDeaf({ upload: upload() }, { idleTimeout: 500 })).rejects.toMatchObject({
+      code: 'TIMEOUT',
+    });
+    resumed.resolve();
+    expect((await answer).response.json().upload).toBe(digest(parts));
+  });
+
+  test('counts the wait for a handler that has stopped reading', async () => {
+    async function handler(ctx, _sender, { upload }) {
+      await upload[Symbol.asyncIterator]().next();
+      await aborted(ctx.signal);
+    }
+    const { call } = await openPair(memory(), handler, { limits });
+    const stalled = call({ upload: endless().upload }, { timeout: Infinity, idleTimeout: 200 });
+    await expect(stalled).rejects.toMatchObject({ code: 'TIMEOUT' });
+  });
+});

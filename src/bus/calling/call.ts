@@ -218,7 +218,7 @@ export class Call {
   /** Packets do not move the alarm; it finds out when it rings whether there were any. */
   #checkTime(): void {
     const now = performance.now();
-    if (this.attempts[0]?.holdsHandler) this.#lastProgress = now;
+    if (this.attempts[0]?.holdsHandler || this.request.upload?.awaitsSource) this.#lastProgress = now;
     const dueAt = this.#dueAt();
     const retrying = this.#retrying;
     const lastOutcome = this.attempts.length === 0 ? retrying?.outcome : undefined;

@@ -13,6 +13,8 @@ export class Upload {
   readonly body: Uint8Array;
   /** Whether the source has been read from, after which the request cannot be repeated. */
   begun = false;
+  /** Whether it waits for the source, and not for the handler. */
+  awaitsSource = false;
   readonly #pump: SourcePump<unknown> | undefined;
   #feed: Feed | undefined;
 
@@ -26,9 +28,11 @@ export class Upload {
       throw invalid(
         `upload must be an iterable, an async iterable or a stream of bytes, not ${show(source)}`,
       );
-    this.#pump = new SourcePump<unknown>(whole ? [whole] : source, (chunk) =>
-      this.#feed!.write(checkChunk(chunk)),
-    );
+    this.#pump = new SourcePump<unknown>(whole ? [whole] : source, async (chunk) => {
+      this.awaitsSource = false;
+      await this.#feed!.write(checkChunk(chunk));
+      this.awaitsSource = !this.#feed!.flow.isShut;
+    });
   }
 
   get hasSource(): boolean {
@@ -40,16 +44,18 @@ export class Upload {
     this.#feed = feed;
     await feed.write(this.body);
     if (feed.flow.isShut) return;
-    this.begun = this.hasSource;
+    this.begun = this.awaitsSource = this.hasSource;
     await this.#pump?.run().catch((cause: unknown) => {
       if (cause instanceof BusError && cause.code === 'INVALID_ARGUMENT') throw cause;
       throw new BusError('CANCELLED', `the source of the upload failed: ${messageOf(cause)}`, { cause });
     });
+    this.awaitsSource = false;
     if (!feed.flow.isShut) feed.flow.close();
   }
 
   /** Finalises the source, whether or not it was read. */
   stop(): void {
+    this.awaitsSource = false;
     this.#pump?.stop().catch(ignore);
   }
 }
