@@ -15,11 +15,13 @@ const PEERS = { amqplib: '2', '@bufbuild/protobuf': '2', '@opentelemetry/api': '
 /** TypeScript 5 is the last whose `module: commonjs` ignores `exports`. */
 const TOOLS = ['typescript@5', '@types/node@20', 'jest@30'];
 const RUNTIMES = [
-  { name: 'bun', version: '1.4.4', args: ['--no-install'] },
+  { name: 'bun', version: '1.4.4', args: ['--no-install'], startArgs: ['--no-install'] },
   {
     name: 'deno',
     version: '2.9.6',
     args: ['run', '--allow-env', '--allow-read', '--allow-sys', '--allow-net=127.0.0.1'],
+    // The example starts processes, and names its TypeScript modules `.js`.
+    startArgs: ['run', '--allow-all', '--sloppy-imports'],
   },
 ];
 
@@ -61,18 +63,32 @@ function tryRuntimes(project: Project): void {
   cpSync(project.path('node_modules/ibus-nats'), project.path('node_modules/second-copy'), {
     recursive: true,
   });
+  const installed = RUNTIMES.filter(({ name }) => {
+    if (project.has(`node_modules/.bin/${name}`)) return true;
+    assert.notEqual(process.env.CI, 'true', `${name} could not be installed`);
+    console.log(`SKIPPED: ${name} cannot be installed here`);
+    return false;
+  });
   const nodes = [[], ['--no-experimental-require-module']].map((args) => ({ name: 'node', args }));
-  for (const { name, args } of [...nodes, ...RUNTIMES]) {
-    if (name !== 'node' && !project.has(`node_modules/.bin/${name}`)) {
-      assert.notEqual(process.env.CI, 'true', `${name} could not be installed`);
-      console.log(`SKIPPED: ${name} cannot be installed here`);
-      continue;
-    }
+  for (const { name, args } of [...nodes, ...installed]) {
     // Each runtime prints objects its own way, so the example only has to end well.
     project.run(name, ...args, 'example.mjs');
     project.run(name, ...args, 'runtime.mjs');
-    console.log(`${[name, ...args].join(' ')}: the main job runs, and import and require give one copy`);
+    console.log(`${[name, ...args].join(' ')}: streams run, and import and require give one copy`);
   }
+  for (const { name, startArgs } of installed) tryStart(project, name, startArgs);
+}
+
+/** Runs the program of `npm start` on the installed package. */
+function tryStart(project: Project, runtime: string, args: string[]): void {
+  for (const path of ['examples/folder-listing', 'dev/nats-server.ts', 'dev/nats-binary.ts'])
+    cpSync(path, project.path(`start/${path}`), { recursive: true });
+  project.write('start/package.json', '{"type":"module"}');
+  assert.match(
+    project.run(runtime, ...args, 'start/examples/folder-listing/main.ts', resolve('docs')),
+    /B is gone: kill -9 .*\n.* from C.*\nEvery file came exactly once/,
+  );
+  console.log(`${runtime}: the program of npm start loses its serving process, and no file`);
 }
 
 const scratch = mkdtempSync(join(tmpdir(), 'ibus-package-'));
@@ -86,7 +102,7 @@ try {
 
   const project = new Project(join(scratch, 'tarball'), server.url);
   tryExample(project, tarball);
-  assert.equal(runBundled(project, 'example.mjs'), promised);
+  assert.equal(runBundled(project, example), promised);
   console.log(`an ESM bundle runs; in a page, ibus-nats/contract is ${browserBytes(project)} bytes gzipped`);
 
   project.install(...TOOLS, ...Object.entries(PEERS).map((peer) => peer.join('@')));

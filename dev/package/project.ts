@@ -1,6 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { findNatsServer } from '../nats-binary.js';
 
 /** A user's project, empty at first. */
 export class Project {
@@ -9,7 +10,13 @@ export class Project {
 
   constructor(folder: string, natsUrl: string) {
     this.folder = folder;
-    this.#env = { ...process.env, NATS_URL: natsUrl, DENO_NO_UPDATE_CHECK: '1', DO_NOT_TRACK: '1' };
+    this.#env = {
+      ...process.env,
+      NATS_URL: natsUrl,
+      NATS_SERVER_BIN: findNatsServer(),
+      DENO_NO_UPDATE_CHECK: '1',
+      DO_NOT_TRACK: '1',
+    };
     mkdirSync(folder);
     this.write('package.json', '{"private":true}');
   }

@@ -1,4 +1,5 @@
 // npm start [-- folder]: streams a folder's files through a contract, and kills the service halfway.
+// Once built, it also runs with `bun` and with `deno run --allow-all --sloppy-imports`.
 import { createHash } from 'node:crypto';
 import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
