@@ -9,6 +9,8 @@ import { codeBlocks, deadLinks, manualPages, type CodeBlock } from './markdown.j
 import { startNatsServer } from './nats-server.js';
 
 const SCRATCH = '.cache/docs';
+/** Fragments may use a `bus` without making one. */
+const GLOBALS = { name: join(SCRATCH, 'globals.d.ts'), code: "declare const bus: import('ibus-nats').Bus;" };
 const COMPILER_OPTIONS = [
   '--ignoreConfig --strict --skipLibCheck --module nodenext --types node',
   '--experimentalDecorators --emitDecoratorMetadata', // for NestJS
@@ -67,7 +69,10 @@ const env = { ...process.env, NATS_URL: server.url, NO_COLOR: '1', FORCE_COLOR: 
 try {
   mkdirSync(SCRATCH, { recursive: true });
   for (const { name, code } of files) writeFileSync(name, `${code}export {};\n`);
-  execFileSync('npx', ['tsc', ...COMPILER_OPTIONS, ...files.map(({ name }) => name)], { stdio: 'inherit' });
+  writeFileSync(GLOBALS.name, GLOBALS.code);
+  execFileSync('npx', ['tsc', ...COMPILER_OPTIONS, GLOBALS.name, ...files.map(({ name }) => name)], {
+    stdio: 'inherit',
+  });
   const runnable = files.filter(({ tags }) => tags.includes('run'));
   for (const { name } of runnable)
     execFileSync(process.execPath, [compiled(name)], {
