@@ -75,7 +75,8 @@ export class Channel<T> {
     this.#costOf = costOf;
     this.#hooks = hooks;
     const stream = new Observable<T>((subscriber) => this.#subscribe(subscriber)) as Stream<T>;
-    stream[Symbol.asyncIterator] = () => this.#iterate();
+    // V8 puts a function literal that is assigned to a property in old memory, where it would keep all this alive.
+    stream[Symbol.asyncIterator] = this.#iterate.bind(this);
     this.stream = stream;
   }
 

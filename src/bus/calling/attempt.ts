@@ -21,6 +21,7 @@ import type { Call } from './call.js';
 import type { Address, Recipient } from './inbox.js';
 import { openReceiver } from './open-receiver.js';
 import { requestTooLarge } from './outgoing-request.js';
+import type { EarlyProbe } from './prober.js';
 import { UploadFlow } from './upload-flow.js';
 import { Whereabouts } from './whereabouts.js';
 
@@ -40,6 +41,7 @@ export class Attempt implements Recipient, ReceiverPort {
   #receiver: FlowReceiver | undefined;
   #upload: UploadFlow | undefined;
   #whereabouts: Whereabouts | undefined;
+  #earlyProbe: EarlyProbe | undefined;
   #headers: Headers | undefined;
   #message: Message | undefined;
   #interrupted = false;
@@ -83,7 +85,7 @@ export class Attempt implements Recipient, ReceiverPort {
       this.log = openLog(call.subject, this.#address.subject, call.queue.wire);
       this.log?.request(bytes);
       transport.publish(this.#subject, bytes, this.#address.subject);
-      if (remainingMs > DEFAULT_TIMEOUT_MS + 1) call.requester.prober.askEarly(this);
+      if (remainingMs > DEFAULT_TIMEOUT_MS + 1) call.requester.prober.askEarly((this.#earlyProbe = { attempt: this }));
     } catch (error) {
       call.end(toBusError(error, 'CLOSED'));
     }
@@ -164,6 +166,7 @@ export class Attempt implements Recipient, ReceiverPort {
     this.ended = true;
     if (this.#address) this.call.requester.inbox.delete(this.#address);
     this.#address = undefined;
+    if (this.#earlyProbe) this.#earlyProbe.attempt = undefined;
     this.#upload?.shut();
     this.#stopProbing();
   }

@@ -11,9 +11,10 @@ const SPACING_MS = 20;
 /** An id of ours and its separator are no longer. */
 const ID_BYTES = 32;
 
-interface EarlyProbe {
-  /** Calls `ask`, unless its answer has begun. */
-  probe(): void;
+/** An attempt takes itself out as it ends. Held any longer, short calls would all outlive a young collection. */
+export interface EarlyProbe {
+  /** `probe` calls `ask`, unless the answer has begun. */
+  attempt: { probe(): void } | undefined;
 }
 
 /** The exchanges that are asked after on one subject. */
@@ -48,8 +49,8 @@ export class Prober {
   }
 
   /** For a request that has just left. On a busy bus most are answered before their probe is due, and cost nothing. */
-  askEarly(attempt: EarlyProbe): void {
-    this.#early.push(attempt);
+  askEarly(probe: EarlyProbe): void {
+    this.#early.push(probe);
     this.#schedule();
   }
 
@@ -86,7 +87,7 @@ export class Prober {
   }
 
   readonly #send = (): void => {
-    for (const attempt of this.#early.splice(0)) attempt.probe();
+    for (const { attempt } of this.#early.splice(0)) attempt?.probe();
     this.#scheduled = false;
     this.#lastSent = performance.now();
     if (!this.#transport.connected) return;

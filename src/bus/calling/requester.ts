@@ -1,6 +1,6 @@
 import { InFlight } from '../../async/in-flight.js';
+import { afterWork } from '../../async/scheduler.js';
 import type { SignalWatch } from '../../async/signal-watch.js';
-import { nextTurn } from '../../async/turns.js';
 import { textOf } from '../../codec/bytes.js';
 import { controlSubject } from '../../codec/control.js';
 import { NO_CONSUMER } from '../../codec/leading.js';
@@ -105,9 +105,9 @@ export class Requester implements TransportWatcher {
     return id.slice(this.#idPrefix.length);
   }
 
-  /** Tells a handler that it may let go of an answer. Those that end in one turn share a message. */
+  /** Tells a handler that it may let go of an answer. Those that end together share a message, and a write with the next requests. */
   confirm(subject: string, id: string): void {
-    if (this.#unconfirmed.size === 0) nextTurn(() => this.#sendConfirmations());
+    if (this.#unconfirmed.size === 0) afterWork(() => this.#sendConfirmations());
     const ids = this.#unconfirmed.get(subject);
     if (ids) ids.push(id);
     else this.#unconfirmed.set(subject, [id]);

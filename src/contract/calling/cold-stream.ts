@@ -8,7 +8,9 @@ type Read<Item> = (reader: Reader<Item>) => Promise<void>;
 /** A stream that runs `read` anew for each subscriber and each loop. */
 export function coldStream<Item>(read: Read<Item>): Stream<Item> {
   const stream = new Observable<Item>((subscriber) => new Subscription(read, subscriber)) as Stream<Item>;
-  stream[Symbol.asyncIterator] = () => new Loop(read).iterator;
+  // Not a literal in the assignment, for the reason given in `Channel`.
+  const iterate = (): AsyncIterator<Item> => new Loop(read).iterator;
+  stream[Symbol.asyncIterator] = iterate;
   return stream;
 }
 
