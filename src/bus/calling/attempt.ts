@@ -85,7 +85,8 @@ export class Attempt implements Recipient, ReceiverPort {
       this.log = openLog(call.subject, this.#address.subject, call.queue.wire);
       this.log?.request(bytes);
       transport.publish(this.#subject, bytes, this.#address.subject);
-      if (remainingMs > DEFAULT_TIMEOUT_MS + 1) call.requester.prober.askEarly((this.#earlyProbe = { attempt: this }));
+      if (remainingMs > DEFAULT_TIMEOUT_MS + 1)
+        call.requester.prober.askEarly((this.#earlyProbe = { attempt: this }));
     } catch (error) {
       call.end(toBusError(error, 'CLOSED'));
     }
