@@ -24,9 +24,9 @@ export const BATCH_BYTES = 16 * 1024;
 const MIN_FRAME_LIMIT = 512;
 /**
  * By version. A message that spans two reads of a socket is copied to new memory, by the server and
- * again by the client, so large data goes twice as fast in pieces of `BATCH_BYTES`.
+ * again by the client, so large data goes twice as fast in frames of which three fit one 64 KiB read.
  */
-const MAX_FRAME_LIMIT = { 1: 256 * 1024, 2: BATCH_BYTES + 64 };
+const MAX_FRAME_LIMIT = { 1: 256 * 1024, 2: 21 * 1024 };
 
 /** The sending half of version 1: batches records into numbered frames, against credit. */
 export class FrameSender extends FlowSender {
