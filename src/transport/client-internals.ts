@@ -17,6 +17,8 @@ interface Protocol {
   options?: object;
   servers?: ServerPool;
   transport?: { socket?: Socket; isClosed?: boolean };
+  /** Writes to the socket now, not at the next microtask. Unlike `flush`, it costs the server no pong. */
+  flushPending?(): void;
   /** Ends the dial under way. */
   connectError?(error: Error): void;
 }

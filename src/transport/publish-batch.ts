@@ -1,6 +1,6 @@
-import { ignore } from '../async/promises.js';
 import { afterWork } from '../async/scheduler.js';
 import { isClosing } from './client-errors.js';
+import { protocolOf } from './client-internals.js';
 import type { Connection, MessageHeaders } from './connection.js';
 
 interface Held {
@@ -62,10 +62,9 @@ export class PublishBatch {
     }
   }
 
-  /** A flush is the one way to make the client write before the next microtask. */
   #sendNow(): void {
     this.send();
-    if (this.#owner.connected) this.#connection.flush().catch(ignore);
+    protocolOf(this.#connection)?.flushPending?.();
   }
 
   readonly #sendScheduled = (): void => {
