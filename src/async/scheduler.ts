@@ -7,6 +7,12 @@ import { afterMicrotasks, nextTurn } from './turns.js';
 
 /** What the loops may take together in one turn of the event loop. */
 const SLICE_MS = 4;
+/**
+ * A call beside a stream waits for a slice on each side, so for a while after each call, loops that
+ * have given way are woken for less. Not for ever: it costs the stream a tenth of its speed.
+ */
+const SHORT_SLICE_MS = 0.3;
+const SHORT_SLICES = 32;
 /** Loops that wait take turns within a slice, but no shorter ones than this. */
 const MIN_SHARE_MS = 0.25;
 /** Handlers are started for this long, so that a new request does not queue behind every stream. */
@@ -15,6 +21,8 @@ const ARRIVALS_MS = 50;
 const waiting = new Fifo<() => void>();
 let sliceOpen = false;
 let sliceStart = 0;
+let sliceMs = SLICE_MS;
+let shortSlicesLeft = 0;
 let shareEnd = 0;
 let wakeDue = false;
 /** Set while loops are being woken. */
@@ -23,13 +31,18 @@ let afterWaking: (() => void)[] | undefined;
 /** Whether a loop has to give way before its next step. The clock is read each time: any step may turn slow. */
 export function timeIsUp(): boolean {
   if (sliceOpen) return performance.now() >= shareEnd;
-  openSlice();
+  openSlice(SLICE_MS);
   return false;
 }
 
 /** Like `timeIsUp`, for starting a handler. */
 export function timeIsLongUp(): boolean {
   return timeIsUp() && performance.now() >= sliceStart + ARRIVALS_MS;
+}
+
+/** A call has just been made or has come in, so more are likely. */
+export function expectCalls(): void {
+  shortSlicesLeft = SHORT_SLICES;
 }
 
 /** Runs `resume` once those that waited longer have had their share. It must not throw, and its async context is arbitrary. */
@@ -51,11 +64,12 @@ export function afterWork(step: () => void): void {
   else afterMicrotasks(step);
 }
 
-function openSlice(): void {
+function openSlice(ms: number): void {
   if (!sliceOpen) nextTurn(closeSlice);
   sliceOpen = true;
   sliceStart = performance.now();
-  shareEnd = sliceStart + SLICE_MS;
+  sliceMs = ms;
+  shareEnd = sliceStart + sliceMs;
 }
 
 function closeSlice(): void {
@@ -63,20 +77,20 @@ function closeSlice(): void {
 }
 
 function startWaking(): void {
-  openSlice();
+  openSlice(shortSlicesLeft-- > 0 ? SHORT_SLICE_MS : SLICE_MS);
   afterWaking = [];
   wakeOne();
 }
 
 function wakeOne(): void {
-  shareEnd = performance.now() + Math.max(SLICE_MS / waiting.length, MIN_SHARE_MS);
+  shareEnd = performance.now() + Math.max(sliceMs / waiting.length, MIN_SHARE_MS);
   // A tick that a microtask asks for comes after all microtasks, so after the woken loop's share.
   void READY.then(() => afterMicrotasks(wakeNext));
   waiting.shift()?.();
 }
 
 function wakeNext(): void {
-  if (waiting.length > 0 && performance.now() < sliceStart + SLICE_MS) return wakeOne();
+  if (waiting.length > 0 && performance.now() < sliceStart + sliceMs) return wakeOne();
   afterWaking?.forEach((step) => afterMicrotasks(step));
   afterWaking = undefined;
   if (waiting.length === 0) wakeDue = false;

@@ -1,5 +1,5 @@
 import { InFlight } from '../../async/in-flight.js';
-import { afterWork } from '../../async/scheduler.js';
+import { afterWork, expectCalls } from '../../async/scheduler.js';
 import type { SignalWatch } from '../../async/signal-watch.js';
 import { textOf } from '../../codec/bytes.js';
 import { controlSubject } from '../../codec/control.js';
@@ -91,6 +91,7 @@ export class Requester implements TransportWatcher {
       });
       this.calls.add(call);
       this.context.ticker.add(this);
+      expectCalls();
       call.start(id);
     });
   }

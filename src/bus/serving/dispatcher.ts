@@ -1,4 +1,5 @@
 import { InFlight } from '../../async/in-flight.js';
+import { expectCalls } from '../../async/scheduler.js';
 import { nextTurn } from '../../async/turns.js';
 import { uploadSubject } from '../../codec/control.js';
 import { decodeRequestAndOffer } from '../../codec/request-decoder.js';
@@ -134,6 +135,7 @@ export class Dispatcher implements TransportWatcher, Workload {
     }
     const log = this.#openLog(subject, reply, this.queue.wire);
     log?.request(data);
+    expectCalls();
 
     let decoded: Partial<ReturnType<typeof decodeRequestAndOffer>> = {};
     let refusal: StatusError | undefined;
