@@ -1,4 +1,4 @@
-// npm run bench [-- --runs 3 --rounds 5 --ms 500 --only rows,echo64 --no-peers --write]
+// npm run bench [-- --runs 3 --rounds 5 --ms 700 --only rows,echo64 --no-peers --write]
 import { execSync } from 'node:child_process';
 import { existsSync, writeFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
@@ -16,7 +16,7 @@ const { values: flags } = parseArgs({
   options: {
     runs: { type: 'string', default: '3' },
     rounds: { type: 'string', default: '5' },
-    ms: { type: 'string', default: '500' },
+    ms: { type: 'string', default: '700' },
     only: { type: 'string' },
     'no-peers': { type: 'boolean' },
     write: { type: 'boolean' },
@@ -29,7 +29,8 @@ if (!(runs >= 1 && rounds >= 1 && ms > 0)) throw new Error('--runs, --rounds and
 if (chosen.some((part) => !parts.includes(part))) throw new Error(`--only takes some of ${parts.join(',')}`);
 if (flags.write && (flags.only || flags['no-peers'])) throw new Error('--write needs the whole benchmark');
 
-const WARM_UPS = 3;
+/** By time, not by rounds: a stream's length follows the rate before it, so the first few are over at once. */
+const WARM_UP_MS = 2000;
 const here = (path: string): URL => new URL(path, import.meta.url);
 const modules = {
   [OURS]: 'contenders/ibus.ts',
@@ -51,22 +52,35 @@ if (!flags['no-peers'] && !existsSync(here('../peers/node_modules/@orpc'))) {
 
 const server = await startNatsServer();
 
+/** Resolves to the last sample, or to nothing if the contender does not take part in the workload. */
+async function warmUp(caller: Worker<Side>, workload: WorkloadName): Promise<Sample | undefined> {
+  const end = performance.now() + WARM_UP_MS;
+  let sample: Sample | undefined;
+  do sample = await caller.call('run', workload, ms, sample?.rate);
+  while (sample && performance.now() < end);
+  return sample;
+}
+
 /** Each round runs every contender once, starting with another one each time. */
 async function measure(
   callers: Map<string, Worker<Side>>,
   workload: WorkloadName,
 ): Promise<Map<string, Sample[]>> {
-  const order = [...callers];
-  const samples = new Map<string, Sample[]>();
-  for (let round = 0; round < WARM_UPS + rounds; round++) {
-    for (const [name, caller] of order) {
-      const earlier = samples.get(name) ?? [];
-      const sample = await caller.call('run', workload, ms, earlier.at(-1)?.rate);
-      if (sample) samples.set(name, [...earlier, sample]);
+  const order = [];
+  for (const [name, caller] of callers) {
+    const warm = await warmUp(caller, workload);
+    if (warm) order.push({ name, caller, rate: warm.rate });
+  }
+  const samples = new Map(order.map(({ name }) => [name, new Array<Sample>()]));
+  for (let round = 0; round < rounds; round++) {
+    for (const entry of order) {
+      const sample = (await entry.caller.call('run', workload, ms, entry.rate))!;
+      samples.get(entry.name)?.push(sample);
+      entry.rate = sample.rate;
     }
     order.push(...order.splice(0, 1));
   }
-  return new Map([...samples].map(([name, all]) => [name, all.slice(WARM_UPS)]));
+  return samples;
 }
 
 /** In processes of its own, since what the compiler makes of the code differs from one to the next. */
