@@ -1,4 +1,5 @@
 // Seeded damage to the messages of version 2 costs one exchange, and nothing more.
+import { once } from 'node:events';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { BusError } from '../../src/index.js';
@@ -50,4 +51,25 @@ test.each(Object.entries(PROGRAMS))('%s', async (_name, program) => {
   const unexpected = (error) =>
     !(error instanceof BusError) && !/not async iterable|asyncIterator/.test(error.message);
   expect([...caller.errors, ...host.errors].filter(unexpected)).toEqual([]);
+});
+
+test.each([
+  ['a frame', {}],
+  ['a receipt for an upload', { upload: [Buffer.from('up')] }],
+])('if the first answer, %s, is garbled, the handler is still cancelled', async (_name, request) => {
+  const broker = createMemoryConnection();
+  const garble = (subject, _data, options) => broker.publish(subject, Uint8Array.of(0xee), options);
+  let signal;
+  const { call } = await openPair(
+    [broker, { ...broker, publish: garble }],
+    async (ctx, sender, { upload }) => {
+      signal = ctx.signal;
+      if (upload) await upload[Symbol.asyncIterator]().next();
+      else await sender.sendParallelResponse2().objectSection('first', [], 1);
+    },
+  );
+
+  await expect(call(request)).rejects.toMatchObject({ code: 'MALFORMED' });
+  if (!signal.aborted) await once(signal, 'abort');
+  expect(signal.reason.code).toBe('NO_CONSUMER');
 });

@@ -156,7 +156,9 @@ export class Attempt implements Recipient, ReceiverPort {
   /** Tells the handler to stop, if there is a way to. */
   cancel(): void {
     const { call, id } = this;
-    if (this.#receiver && !this.ended) return this.#receiver.cancel();
+    // A first message that made no sense has not shown which wire the handler speaks.
+    const knowsWire = this.sink !== undefined || this.#receiver?.subject !== undefined;
+    if (knowsWire && !this.ended) return this.#receiver?.cancel();
     if (!call.requester.context.extended || !this.#address || performance.now() >= call.deadline) return;
     const subject = controlSubject(call.queue.name, this.#upload?.instance ?? this.#whereabouts?.instance);
     this.notify(subject, encodeControl({ kind: 'cancel', consumed: 0, id }));
