@@ -150,7 +150,8 @@ export class OwnConnection implements Connection {
     this.#adopt(next);
 
     const subscriptions = this.#subscriptions.list();
-    // What we publish through the new node must not overtake what is still on its way from the old one.
+    // What we publish through the new node must not overtake what is still on its way from the old one,
+    // nor an answer to a request from the old one overtake the news of its caller's subscription.
     const held = { publications: [] as Publication[], released: deferred() };
     this.#held = held;
     const release = (): void => {
@@ -172,9 +173,9 @@ export class OwnConnection implements Connection {
     try {
       await step((subscription) => subscription.join(next.client));
       await step((subscription) => subscription.joined());
-      release();
       await step((subscription) => subscription.prepareToLeave());
       await step((subscription) => subscription.leave());
+      release();
       for (const subscription of subscriptions) subscription.arrive(true);
     } catch {
       // Something may have been lost, which is what a disconnect stands for.

@@ -105,6 +105,25 @@ test('a rolling restart fails no call and no stream on any wire, and runs nothin
   expect([host, caller, plainCaller].flatMap(({ errors }) => errors)).toEqual([]);
 }, 120_000);
 
+test('a caller with a new inbox for each request gets every answer of a service that moves', async () => {
+  const nodes = await openCluster(notice('3s'));
+  const host = await openBus({ servers: nodes[0].server.url });
+  const service = await host.addService({ name: 'all', version: '1.0.0', queueGroup: false });
+  await service.addEndpoint('hear', (message) => message.respond('{"type":"heard"}'));
+  // Wherever the service moves, one of them is on the third node.
+  const callers = await Promise.all([1, 2].map((node) => openBus({ servers: nodes[node].server.url })));
+  await Promise.all(callers.map((caller) => hasRoute(caller, 'hear')));
+
+  let retiring = true;
+  const calls = Promise.all(
+    range(16).map(async (index) => {
+      while (retiring) await callers[index % 2].requestJson('hear');
+    }),
+  );
+  const retired = nodes[0].server.lameDuck().then(() => (retiring = false));
+  await expect(Promise.all([calls, retired])).resolves.toBeDefined();
+}, 60_000);
+
 test('with allow_responses, a request from before the move is answered through the old node', async () => {
   const nodes = await openCluster(`${notice('20s')}
     no_auth_user: anyone
