@@ -18,6 +18,8 @@ export class ChurnMap<K, V> {
   }
 
   set(key: K, value: V): void {
+    // After a lull the table is old. Were it to keep a whole burst alive, V8 would allocate all later calls as old.
+    if (this.#map.size === 0) this.#map = new Map();
     this.#map.set(key, value);
   }
 
