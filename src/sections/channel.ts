@@ -36,6 +36,7 @@ interface Waiter<T> {
   reject(error: Error): void;
 }
 
+const NO_HOOKS = {};
 const DONE = Object.freeze({ done: true, value: undefined });
 const SECOND_CONSUMER =
   'a stream has one consumer; to have several, pipe it through shareReplay(), since share() gives only the first what has already arrived';
@@ -59,7 +60,7 @@ export class Channel<T> {
   /** The cost of the items not yet taken. */
   bytes = 0;
   readonly #costOf: (item: T) => number;
-  readonly #hooks: ChannelHooks<T>;
+  #hooks: ChannelHooks<T>;
   readonly #items = new Fifo<T>();
   #consumer: 'none' | 'reading' | 'finished' = 'none';
   /** With the async context that it subscribed in. */
@@ -154,7 +155,14 @@ export class Channel<T> {
     } finally {
       this.#flowing = false;
       if (!this.lagging) this.#hooks.caughtUp?.();
+      if (this.#consumer === 'finished') this.#detach();
     }
+  }
+
+  /** After long streams V8 puts parts of each RxJS subscription in old memory, from where they would keep the whole call alive. */
+  #detach(): void {
+    this.#hooks = NO_HOOKS;
+    this.#meter = undefined;
   }
 
   #mayDeliver(mustGiveWay: () => boolean): boolean {
