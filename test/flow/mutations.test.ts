@@ -1,11 +1,11 @@
 // Seeded damage to the messages of version 2 costs one exchange, and nothing more.
-import { once } from 'node:events';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { BusError } from '../../src/index.js';
 import { createMemoryConnection } from '../../src/testing.js';
 import { callOf, MAX_PAYLOAD, OPTIONS, PROGRAMS } from '../support/conversations.js';
 import { openPair } from '../support/harness.js';
+import { aborted } from '../support/streams.js';
 
 const damage = fc.record({
   message: fc.nat(9),
@@ -70,6 +70,6 @@ test.each([
   );
 
   await expect(call(request)).rejects.toMatchObject({ code: 'MALFORMED' });
-  if (!signal.aborted) await once(signal, 'abort');
+  await aborted(signal);
   expect(signal.reason.code).toBe('NO_CONSUMER');
 });
