@@ -2,7 +2,7 @@ export { batch, type Batch } from './batch.js';
 export type { Client, ClientContext, ClientOptions, MethodOptions } from './calling/client-types.js';
 export { createClient } from './calling/client.js';
 export { defineContract, type Contract } from './contract.js';
-export { createHttpClient, type HttpClientOptions } from './http-client.js';
+export { createHttpClient, type HttpClientOptions } from './http/client.js';
 export { stream, unary, type ContractMethod, type StreamMethod, type UnaryMethod } from './method.js';
 export type { Middleware } from './middleware.js';
 export { isDeclaredError, RpcError, type DeclaredError } from './rpc-error.js';

@@ -1,7 +1,7 @@
 // A batch of rows with the same keys as one element: `#`, then the JSON of `[keys, ...values]`.
 // That about halves both the bytes and the time in JSON, which is most of what a row costs.
 import { malformed } from '../errors.js';
-import type { RawValue } from './calling/transport.js';
+import type { RawValue } from './raw-value.js';
 
 /** No JSON begins with it. */
 const MARK = '#';

@@ -1,6 +1,6 @@
 import { onOneLine } from '../codec/json-text.js';
-import type { RelayedItem } from '../contract/calling/reading.js';
-import { EVENT_STREAM, MARK, writeCursor } from '../contract/http-wire.js';
+import type { RelayedItem } from '../contract/raw-value.js';
+import { EVENT_STREAM, MARK, writeCursor } from '../contract/http/wire.js';
 import type { StreamMethod } from '../contract/method.js';
 import { invalidOutput, type RpcError } from '../contract/rpc-error.js';
 import { isBytes } from '../contract/schema.js';

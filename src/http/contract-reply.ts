@@ -1,6 +1,5 @@
-import type { RelayedItem } from '../contract/calling/reading.js';
-import type { RawValue } from '../contract/calling/transport.js';
-import { EVENT_STREAM, SHUTTING_DOWN } from '../contract/http-wire.js';
+import type { RawValue, RelayedItem } from '../contract/raw-value.js';
+import { EVENT_STREAM, SHUTTING_DOWN } from '../contract/http/wire.js';
 import type { ContractMethod, StreamMethod } from '../contract/method.js';
 import { fromStatus, RpcError } from '../contract/rpc-error.js';
 import { isBytes } from '../contract/schema.js';

@@ -3,7 +3,7 @@ import { Buffer } from 'node:buffer';
 import type { IncomingMessage } from 'node:http';
 import { jsonOf, textOf } from '../codec/bytes.js';
 import type { MethodOptions } from '../contract/calling/client-types.js';
-import { MARK, readCursor } from '../contract/http-wire.js';
+import { MARK, readCursor } from '../contract/http/wire.js';
 import type { ContractMethod, Cursor } from '../contract/method.js';
 import { invalidInput, issuesOf, resumeFailed } from '../contract/rpc-error.js';
 import { CURSOR_RULE } from '../contract/wire.js';

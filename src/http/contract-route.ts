@@ -1,10 +1,10 @@
 import type { Bus } from '../bus/bus.js';
 import type { BusContext } from '../bus/context.js';
 import { internalsOf } from '../bus/internals.js';
-import { wsidOf } from '../contract/calling/key.js';
+import { wsidOf } from '../contract/key.js';
 import { createRelay, type Relay } from '../contract/calling/relay.js';
 import type { Contract } from '../contract/contract.js';
-import { MARK } from '../contract/http-wire.js';
+import { MARK } from '../contract/http/wire.js';
 import type { ContractMethod } from '../contract/method.js';
 import { invalidInput, unknownMethod } from '../contract/rpc-error.js';
 import { validatorOf } from '../contract/schema.js';

@@ -1,7 +1,7 @@
 import { isUtf8 } from 'node:buffer';
 import { asBuffer } from '../codec/bytes.js';
 import { isJson, onOneLine } from '../codec/json-text.js';
-import { EVENT_STREAM } from '../contract/http-wire.js';
+import { EVENT_STREAM } from '../contract/http/wire.js';
 import type { Element, Section } from '../sections/section.js';
 import { failureMembers, type Failure } from './failure.js';
 import { JSON_TYPE } from './reply.js';

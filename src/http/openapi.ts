@@ -1,6 +1,6 @@
 // Describes contract routes in OpenAPI 3.1, whose schemas are JSON Schema 2020-12.
 import type { Contract } from '../contract/contract.js';
-import { EVENT_STREAM } from '../contract/http-wire.js';
+import { EVENT_STREAM } from '../contract/http/wire.js';
 import type { ContractMethod, StreamMethod } from '../contract/method.js';
 import { isBytes } from '../contract/schema.js';
 import { allowedMethods, isResumable } from './contract-request.js';

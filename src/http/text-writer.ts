@@ -1,5 +1,5 @@
 import type { ServerResponse } from 'node:http';
-import { HEARTBEAT_MS } from '../contract/http-wire.js';
+import { HEARTBEAT_MS } from '../contract/http/wire.js';
 import { addHeaders } from './answer-headers.js';
 import type { Header } from './headers.js';
 import type { Visit } from './listener.js';

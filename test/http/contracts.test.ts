@@ -3,7 +3,7 @@ import { connect } from 'node:net';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
-import { readCursor, writeCursor } from '../../src/contract/http-wire.js';
+import { readCursor, writeCursor } from '../../src/contract/http/wire.js';
 import { bytes, defineContract, stream, unary } from '../../src/contract/index.js';
 import { createGateway } from '../../src/http/index.js';
 import { StatusError } from '../../src/index.js';

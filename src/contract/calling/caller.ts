@@ -12,7 +12,7 @@ import { accept, receivedError, type Handling } from './answers.js';
 import { cancelled, checkMethodOptions, checkTerms, mergeHeaders } from './call-options.js';
 import type { ClientContext, ClientOptions, MethodOptions } from './client-types.js';
 import { coldStream } from './cold-stream.js';
-import { wsidOf } from './key.js';
+import { wsidOf } from '../key.js';
 import { Reading, type ClientPlan } from './reading.js';
 import type { Transport, TransportCall } from './transport.js';
 

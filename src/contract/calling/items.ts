@@ -5,7 +5,7 @@ import type { StreamMethod } from '../method.js';
 import { invalidOutput } from '../rpc-error.js';
 import { isBytes, validatorOf, whenReady, type Schema, type Verdict } from '../schema.js';
 import { LATEST_KEPT } from './position.js';
-import type { RawValue } from './transport.js';
+import type { RawValue } from '../raw-value.js';
 
 export function schemaOf({ item, sections }: StreamMethod, section: string): Schema | undefined {
   const schema = sections ? sections[section] : item;

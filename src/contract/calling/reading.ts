@@ -11,14 +11,7 @@ import { cancelled } from './call-options.js';
 import type { Reader } from './cold-stream.js';
 import { cursorOfRaw, Landmarks, mayTransform, schemaOf } from './items.js';
 import { Position } from './position.js';
-import { givenUp, type RawValue, type Run, type Transport, type TransportCall } from './transport.js';
-
-/** An item as a relay delivers it. */
-export interface RelayedItem {
-  readonly section: string;
-  readonly raw: RawValue;
-  readonly cursor: Cursor | undefined;
-}
+import { givenUp, type Run, type Transport, type TransportCall } from './transport.js';
 
 /** How a client's calls travel, and what it does with their answers. */
 export interface ClientPlan {

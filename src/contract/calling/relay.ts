@@ -1,13 +1,12 @@
 import type { Bus } from '../../bus/bus.js';
 import type { Stream } from '../../sections/section.js';
 import type { Contract } from '../contract.js';
+import type { RawValue, RelayedItem } from '../raw-value.js';
 import { unknownMethod } from '../rpc-error.js';
 import { busTransport } from './bus-transport.js';
 import { Caller } from './caller.js';
 import type { MethodOptions } from './client-types.js';
 import { coldStream } from './cold-stream.js';
-import type { RelayedItem } from './reading.js';
-import type { RawValue } from './transport.js';
 
 /** The text is what travels, so that long numbers keep their digits. The value gives the key. */
 export interface RelayedInput {

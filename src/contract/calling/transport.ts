@@ -1,4 +1,5 @@
 import type { ContractMethod, Cursor } from '../method.js';
+import type { RawValue } from '../raw-value.js';
 import type { MethodOptions } from './client-types.js';
 
 /** One call, ready to be sent. */
@@ -20,13 +21,6 @@ export interface TransportCall {
   readonly signal: AbortSignal | undefined;
   /** Hears the headers of the answer, of a refusal too. */
   readonly onHeaders: ((headers: Headers) => void) | undefined;
-}
-
-/** A value as it arrived. */
-export interface RawValue {
-  readonly data: Uint8Array;
-  text(): string;
-  json(): unknown;
 }
 
 /** Items of one section that follow each other. */

@@ -1,10 +1,10 @@
-import { BusError, callFailure, checkFunction, checkKeys, invalid, show } from '../errors.js';
-import type { Client, ClientOptions } from './calling/client-types.js';
-import { clientOver } from './calling/client.js';
-import { givenUp, type Transport, type TransportCall } from './calling/transport.js';
-import { checkContract, type Contract } from './contract.js';
-import { HttpExchange, type Fetch } from './http-exchange.js';
-import { backOff, MAX_FAILURES, sleep } from './timing.js';
+import { BusError, callFailure, checkFunction, checkKeys, invalid, show } from '../../errors.js';
+import type { Client, ClientOptions } from '../calling/client-types.js';
+import { clientOver } from '../calling/client.js';
+import { givenUp, type Transport, type TransportCall } from '../calling/transport.js';
+import { checkContract, type Contract } from '../contract.js';
+import { HttpExchange, type Fetch } from './exchange.js';
+import { backOff, MAX_FAILURES, sleep } from '../timing.js';
 
 /** The options of `createHttpClient`. */
 export interface HttpClientOptions<Validate extends boolean = boolean> extends ClientOptions<Validate> {

@@ -1,5 +1,5 @@
-import { invalid, messageOf, show } from '../../errors.js';
-import type { ContractMethod } from '../method.js';
+import { invalid, messageOf, show } from '../errors.js';
+import type { ContractMethod } from './method.js';
 
 /** The `wsid` that a method's `key` gives for `input`. Throws `INVALID_ARGUMENT`. */
 export function wsidOf(method: ContractMethod, input: unknown): number | bigint | undefined {

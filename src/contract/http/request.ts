@@ -1,7 +1,7 @@
-import { ignore } from '../async/promises.js';
-import { BusError, invalid, messageOf, show } from '../errors.js';
-import type { TransportCall } from './calling/transport.js';
-import { EVENT_STREAM, writeCursor } from './http-wire.js';
+import { ignore } from '../../async/promises.js';
+import { BusError, invalid, messageOf, show } from '../../errors.js';
+import type { TransportCall } from '../calling/transport.js';
+import { EVENT_STREAM, writeCursor } from './wire.js';
 
 type Source = NonNullable<TransportCall['upload']>;
 

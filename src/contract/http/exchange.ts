@@ -1,12 +1,12 @@
-import { ignore } from '../async/promises.js';
-import { BusError, malformed, messageOf, show, type BusErrorCode } from '../errors.js';
-import { cancelled } from './calling/call-options.js';
-import { givenUp, type Reply, type Run, type TransportCall } from './calling/transport.js';
-import { EventParser, rawJson, runsOf, type ServerEvent } from './http-events.js';
-import { initOf, urlOf } from './http-request.js';
-import { EVENT_STREAM, HEARTBEAT_MS, SHUTTING_DOWN } from './http-wire.js';
-import { after } from './timing.js';
-import { readError } from './wire.js';
+import { ignore } from '../../async/promises.js';
+import { BusError, malformed, messageOf, show, type BusErrorCode } from '../../errors.js';
+import { cancelled } from '../calling/call-options.js';
+import { givenUp, type Reply, type Run, type TransportCall } from '../calling/transport.js';
+import { EventParser, rawJson, runsOf, type ServerEvent } from './events.js';
+import { initOf, urlOf } from './request.js';
+import { EVENT_STREAM, HEARTBEAT_MS, SHUTTING_DOWN } from './wire.js';
+import { after } from '../timing.js';
+import { readError } from '../wire.js';
 
 export type Fetch = (url: string, init: RequestInit) => Promise<Response>;
 

@@ -1,7 +1,8 @@
 // Reads the server-sent events of a contract's stream.
-import { isRecord, malformed, messageOf } from '../errors.js';
-import type { RawValue, Run, TransportCall } from './calling/transport.js';
-import { isBytes } from './schema.js';
+import { isRecord, malformed, messageOf } from '../../errors.js';
+import type { Run, TransportCall } from '../calling/transport.js';
+import type { RawValue } from '../raw-value.js';
+import { isBytes } from '../schema.js';
 
 export interface ServerEvent {
   readonly name: string;

@@ -1,6 +1,6 @@
 // How a contract is written in HTTP, for the gateway and its client.
-import type { Cursor } from './method.js';
-import { isCursor } from './wire.js';
+import type { Cursor } from '../method.js';
+import { isCursor } from '../wire.js';
 
 export const EVENT_STREAM = 'text/event-stream';
 
