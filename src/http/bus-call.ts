@@ -27,7 +27,11 @@ export async function startCall(
 }
 
 /** For a response of 400 or above. */
-export function errorOfResponse({ statusCode, contentType, data }: Response): BusError {
+export function errorOfResponse({
+  statusCode,
+  contentType,
+  data,
+}: Pick<Response, 'statusCode' | 'contentType' | 'data'>): BusError {
   const description = describeErrorResponse({ kind: 'response', statusCode, contentType, data });
   return new BusError('REMOTE', `the service answered ${statusCode}: ${description}`, { status: statusCode });
 }

@@ -3,6 +3,7 @@ import { malformed, show } from '../errors.js';
 import { addHeaders, passableHeaders } from './answer-headers.js';
 import type { Visit } from './listener.js';
 import { PacedBody } from './paced-body.js';
+import { writeHead } from './reply.js';
 
 /** Whether a handler has said that its stream is one body of bytes. */
 export function isFile(headers: Headers): boolean {
@@ -51,7 +52,7 @@ export class ByteWriter {
     addHeaders(response, passableHeaders(this.#headers));
     response.setHeader('Content-Type', this.#headers.get('content-type') ?? 'application/octet-stream');
     if (this.#length !== undefined) response.setHeader('Content-Length', this.#length);
-    response.writeHead(200);
+    writeHead(response, 200);
   }
 
   #wrongLength(): Error {

@@ -2,7 +2,7 @@ import type { RawValue, RelayedItem } from '../contract/raw-value.js';
 import { EVENT_STREAM, SHUTTING_DOWN } from '../contract/http/wire.js';
 import type { ContractMethod, StreamMethod } from '../contract/method.js';
 import { fromStatus, RpcError } from '../contract/rpc-error.js';
-import { isBytes } from '../contract/schema.js';
+import { isBytes, isPending } from '../contract/schema.js';
 import { writeError } from '../contract/wire.js';
 import { BusError, StatusError } from '../errors.js';
 import { addHeaders, headersOfJson, headersOfRefusal } from './answer-headers.js';
@@ -14,6 +14,7 @@ import { NDJSON_TYPE, preferredType, RECORD_TYPES } from './formats.js';
 import { ShuttingDown, type Visit } from './listener.js';
 import { JSON_TYPE, reply } from './reply.js';
 import { TextWriter } from './text-writer.js';
+import { DeclaredOnly } from './trust/declared.js';
 
 type Report = (error: unknown) => void;
 
@@ -27,6 +28,7 @@ export class ContractReply {
   readonly #visit: Visit;
   readonly #method: ContractMethod | undefined;
   readonly #report: Report;
+  readonly #declared: DeclaredOnly | undefined;
   /** The format of a stream, if the client has asked for one. */
   readonly #type: string | undefined;
 
@@ -34,10 +36,12 @@ export class ContractReply {
     this.#visit = visit;
     this.#method = method;
     this.#report = report;
+    this.#declared = method && new DeclaredOnly(method, report);
     this.#type = preferredType(visit.request.headers.accept, RECORD_TYPES);
   }
 
-  value(value: RawValue | undefined): void {
+  async value(sent: RawValue | undefined): Promise<void> {
+    const value = sent && (await this.#declared?.output(sent));
     const { response } = this.#visit;
     addHeaders(response, headersOfJson(this.headers));
     if (value) reply(response, 200, JSON_TYPE, value.data);
@@ -51,16 +55,23 @@ export class ContractReply {
     const writer = new TextWriter(this.#visit, format, () => headersOfJson(this.headers));
     try {
       for await (const item of items) {
-        const pause = writer.write(format.item(item));
+        const pending = (this.#declared as DeclaredOnly).item(item.section, item.raw);
+        const raw = isPending(pending) ? await pending : pending;
+        const pause = writer.write(format.item(raw === item.raw ? item : { ...item, raw }));
         if (pause) await pause;
       }
       writer.end(format.end());
     } catch (thrown) {
       if (!writer.started) throw thrown;
-      writer.end(this.#failureRecord(method, format, thrown));
+      writer.end(this.#failureRecord(method, format, await this.declaredError(thrown)));
     } finally {
       writer.release();
     }
+  }
+
+  /** What was thrown, without the data that the contract does not declare. */
+  async declaredError(thrown: unknown): Promise<unknown> {
+    return thrown instanceof RpcError ? await this.#declared?.error(thrown as RpcError) : thrown;
   }
 
   refuse(thrown: unknown): void {

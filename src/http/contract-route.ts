@@ -1,13 +1,11 @@
 import type { Bus } from '../bus/bus.js';
 import type { BusContext } from '../bus/context.js';
 import { internalsOf } from '../bus/internals.js';
-import { wsidOf } from '../contract/key.js';
 import { createRelay, type Relay } from '../contract/calling/relay.js';
 import type { Contract } from '../contract/contract.js';
 import { MARK } from '../contract/http/wire.js';
 import type { ContractMethod } from '../contract/method.js';
-import { invalidInput, unknownMethod } from '../contract/rpc-error.js';
-import { validatorOf } from '../contract/schema.js';
+import { unknownMethod } from '../contract/rpc-error.js';
 import { StatusError } from '../errors.js';
 import { admit, checkMethod } from './admission.js';
 import { readBody } from './body.js';
@@ -28,6 +26,7 @@ import type { Visit } from './listener.js';
 import type { GatewaySettings } from './options.js';
 import { reply } from './reply.js';
 import { parseQuery, parseWsid, type GatewayTarget } from './target.js';
+import { keyless, wsidFor } from './trust/call-key.js';
 import { openUpload } from './upload.js';
 
 /** `/<queue>/<method>` for one contract. */
@@ -63,7 +62,7 @@ export class ContractRoute {
 
     // What is wrong with a request is told only after the hook, so that a stranger learns nothing of the contract.
     const chosen = parameter(query, 'wsid');
-    const wsid = chosen === undefined ? await keyOf(method, input) : parseWsid(chosen);
+    const wsid = await wsidFor(method, chosen === undefined ? undefined : parseWsid(chosen), input);
     await admit(visit, { ...asked, wsid: wsid ?? 0n }, this.#settings);
     if (!method) throw unknownMethod(name);
     checkMethod(visit, allowedMethods(method));
@@ -82,15 +81,17 @@ export class ContractRoute {
       onHeaders: (headers: Headers) => void (answer.headers = headers),
     };
     const given = await input();
-    if (wsid === undefined) {
-      const verdict = await validatorOf(method.input)?.validate(given.value);
-      throw invalidInput(verdict?.issues ?? [{ message: 'it gives no key' }]);
-    }
+    if (wsid === undefined) throw await keyless(method, given);
     const upload = method.upload
       ? openUpload(visit, this.#limit('maxUploadBytes'), this.#settings.stallTimeout)
       : undefined;
-    if (method.kind === 'unary') answer.value(await this.#relay.unary(name, given, { ...options, upload }));
-    else await answer.stream(method, this.#relay.stream(name, given, { ...options, upload }));
+    try {
+      if (method.kind === 'stream')
+        await answer.stream(method, this.#relay.stream(name, given, { ...options, upload }));
+      else await answer.value(await this.#relay.unary(name, given, { ...options, upload }));
+    } catch (error) {
+      throw await answer.declaredError(error);
+    }
   }
 
   async #readInput(
@@ -105,17 +106,5 @@ export class ContractRoute {
 
   #limit(name: 'maxBodyBytes' | 'maxUploadBytes'): number {
     return this.#settings[name] ?? largestBody(this.#context.transport.maxPayload);
-  }
-}
-
-/** Nothing for an input that cannot be read, or gives no key. */
-async function keyOf(
-  method: ContractMethod | undefined,
-  input: () => Promise<Input>,
-): Promise<bigint | undefined> {
-  try {
-    return method?.key ? BigInt(wsidOf(method, (await input()).value) ?? 0) : 0n;
-  } catch {
-    return undefined;
   }
 }

@@ -2,8 +2,11 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { METHODS } from '../codec/request.js';
 import { checkBoolean, checkKeys, invalid, show } from '../errors.js';
 
-/** Adds the CORS headers that are due, and answers a preflight. */
-export type Cors = (request: IncomingMessage, response: ServerResponse) => void;
+export interface Cors {
+  admits(origin: string | undefined): boolean;
+  /** Adds the CORS headers that are due, and answers a preflight. */
+  apply(request: IncomingMessage, response: ServerResponse): void;
+}
 
 const PREFLIGHT_CACHE_SECONDS = 600;
 
@@ -16,10 +19,12 @@ export function createCors(options: { origins: readonly string[]; credentials?: 
   const anyOrigin = allowed.has('*');
   if (anyOrigin && credentials) throw invalid('cors.credentials needs listed origins, not "*"');
 
-  return ({ method, headers }, response) => {
+  const admits = (origin: string | undefined): origin is string =>
+    origin !== undefined && (anyOrigin || allowed.has(origin));
+  const apply: Cors['apply'] = ({ method, headers }, response) => {
     const { origin } = headers;
     response.appendHeader('Vary', 'Origin');
-    if (origin === undefined || !(anyOrigin || allowed.has(origin))) return;
+    if (!admits(origin)) return;
     response.setHeader('Access-Control-Allow-Origin', anyOrigin ? '*' : origin);
     if (credentials) response.setHeader('Access-Control-Allow-Credentials', 'true');
     if (method !== 'OPTIONS' || headers['access-control-request-method'] === undefined) return;
@@ -30,6 +35,7 @@ export function createCors(options: { origins: readonly string[]; credentials?: 
     });
     response.end();
   };
+  return { admits, apply };
 }
 
 /** Browsers send an origin in one spelling only, so any other would never match. */

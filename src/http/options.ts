@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { checkContract, type Contract } from '../contract/contract.js';
-import { checkFunction, checkInteger, checkKeys, invalid, show } from '../errors.js';
+import { checkBoolean, checkFunction, checkInteger, checkKeys, invalid, show } from '../errors.js';
 import { checkTimeout } from '../transport/call-options.js';
 import { createCors, type Cors } from './cors.js';
 import type { GatewayTarget } from './target.js';
@@ -26,6 +26,8 @@ export interface GatewayOptions {
   ) => boolean | Promise<boolean>;
   /** The origins, or `'*'`, whose pages may read answers, and whether they may send cookies. Default: none. */
   cors?: { origins: readonly string[]; credentials?: boolean };
+  /** `false` answers 403 to a request from a page of another origin, unless `cors` admits it. Default true. */
+  crossSite?: boolean;
   /** The longest that a whole call may take. Default: no limit, or 10 minutes if the response is discarded. */
   timeout?: number;
   /** The longest wait for the handler, not counting time that a slow client holds it up. Default 30 000, and none for a contract's stream. */
@@ -62,6 +64,7 @@ const KEYS = [
   'openapi',
   'authorize',
   'cors',
+  'crossSite',
   'timeout',
   'idleTimeout',
   'stallTimeout',
@@ -79,12 +82,15 @@ export function resolveGatewayOptions(options: GatewayOptions): GatewaySettings 
     throw invalid(`prefix must be a path such as "/api", or empty, not ${show(prefix)}`);
   }
   checkFunction(authorize, 'authorize');
+  const { crossSite = true } = options;
+  checkBoolean(crossSite, 'crossSite');
   return {
     prefix: prefix.replace(/\/$/, ''),
     contracts: checkContracts(contracts),
     openapi: resolveOpenapi(openapi, contracts),
     uploads: checkUploads(options.uploads),
     authorize,
+    crossSite,
     cors: cors === undefined ? undefined : createCors(cors),
     timeout: checkTimeout(timeout, 'timeout'),
     idleTimeout: checkTimeout(idleTimeout, 'idleTimeout'),

@@ -7,24 +7,32 @@ import { internalsOf } from '../bus/internals.js';
 import { queueNamed } from '../bus/options.js';
 import { partitionOf } from '../bus/partitions.js';
 import type { Result } from '../bus/result.js';
+import { NO_BYTES } from '../codec/bytes.js';
 import { draftRequest } from '../codec/request-encoder.js';
 import type { RequestInput } from '../codec/request.js';
+import type { ContractMethod } from '../contract/method.js';
+import { RpcError, unknownMethod } from '../contract/rpc-error.js';
+import { TABLES_PARAMETER, writeError } from '../contract/wire.js';
 import { callFailure, invalid, show, StatusError } from '../errors.js';
+import { admit, checkMethod } from './admission.js';
 import { readBody } from './body.js';
 import { errorOfResponse, largestBody, startCall } from './bus-call.js';
+import { allowedMethods, inputOf, type Input } from './contract-request.js';
 import { negotiateFormat } from './formats.js';
 import { discardsResponse, headersOf, toHeaderRecord, withoutHopByHop } from './headers.js';
 import type { Visit } from './listener.js';
 import type { GatewaySettings } from './options.js';
-import { reply } from './reply.js';
+import { JSON_TYPE, reply } from './reply.js';
 import { forEachElement, replyWithResult } from './stream-reply.js';
 import type { GatewayTarget } from './target.js';
+import { keyless, wsidFor } from './trust/call-key.js';
+import { DeclaredOnly } from './trust/declared.js';
 import { openUpload } from './upload.js';
 
 /** About what a call holds besides its body, with headers of the largest size that Node takes. */
 const CALL_COST = 16 * 1024;
 
-/** `/<queue>/<wsid>/<resource>`, for a request that has been authorized. */
+/** `/<queue>/<wsid>/<resource>`. On a contract's queue, the contract's rules hold here too. */
 export class QueueRoute {
   readonly #bus: Bus;
   readonly #context: BusContext;
@@ -45,7 +53,41 @@ export class QueueRoute {
       throw invalid(`uploads names ${show(stray)}, which starts with no queue of this bus`);
   }
 
-  async serve(visit: Visit, target: GatewayTarget): Promise<void> {
+  async serve(visit: Visit, asked: GatewayTarget): Promise<void> {
+    const { queueId, resource } = asked;
+    const contract = this.#settings.contracts.find(({ queue }) => queue === queueId);
+    const method = contract?.methods[resource];
+    let reading: Promise<Uint8Array> | undefined;
+    const body = (): Promise<Uint8Array> => (reading ??= this.#readBody(visit));
+    const input = async (): Promise<Input> => inputOf(this.#takesUpload(asked) ? NO_BYTES : await body());
+    const wsid = method ? await wsidFor(method, asked.wsid, input) : asked.wsid;
+    const target = { ...asked, wsid: wsid ?? asked.wsid };
+
+    // Before anything is refused, so that a stranger cannot find out which queues and methods exist.
+    await admit(visit, target, this.#settings);
+    if (!this.#context.queues.has(queueId)) throw new StatusError(404, `unknown queue ${show(queueId)}`);
+    if (!contract) return this.#call(visit, target, body, undefined);
+    if (!method) return reply(visit.response, 404, JSON_TYPE, writeError(unknownMethod(resource)));
+    checkMethod(visit, allowedMethods(method));
+    if (wsid === undefined) {
+      const refusal = await input().then(
+        (given) => keyless(method, given),
+        (error: unknown) => error,
+      );
+      if (!(refusal instanceof RpcError)) throw refusal;
+      return reply(visit.response, refusal.status, JSON_TYPE, writeError(refusal as RpcError));
+    }
+    // Rows that come as a table could not be held to their schema one by one.
+    delete target.query[TABLES_PARAMETER];
+    return this.#call(visit, target, body, method);
+  }
+
+  async #call(
+    visit: Visit,
+    target: GatewayTarget,
+    readBody: () => Promise<Uint8Array>,
+    method: ContractMethod | undefined,
+  ): Promise<void> {
     const { request, response, signal } = visit;
     const { timeout, discardTimeout, idleTimeout, stallTimeout, maxUploadBytes } = this.#settings;
     const { transport, queues, limits } = this.#context;
@@ -60,13 +102,14 @@ export class QueueRoute {
     const upload = this.#takesUpload(target)
       ? openUpload(visit, maxUploadBytes ?? largestBody(transport.maxPayload), stallTimeout)
       : undefined;
-    const body = upload ? undefined : await this.#readBody(visit, head);
+    const body = upload ? undefined : await readBody();
+    if (body) this.#checkFit(head, body);
     const call = { ...head, body, upload };
     if (!discardsResponse(headers)) {
       const { result } = await startCall(this.#bus, call, { timeout, idleTimeout, signal });
       return replyWithResult(
         visit,
-        { result, uploaded: upload?.over },
+        { result, uploaded: upload?.over, declared: method && new DeclaredOnly(method, report) },
         negotiateFormat(request.headers.accept),
         report,
       );
@@ -96,15 +139,17 @@ export class QueueRoute {
     return this.#settings.uploads.some((path) => `${queueId}/${resource}/`.startsWith(`${path}/`));
   }
 
+  #readBody({ request, signal }: Visit): Promise<Uint8Array> {
+    const limit = this.#settings.maxBodyBytes ?? largestBody(this.#context.transport.maxPayload);
+    return readBody(request, limit, signal);
+  }
+
   /** By default a request has to fit into one message, which is all that every service takes. */
-  async #readBody({ request, signal }: Visit, head: RequestInput): Promise<Uint8Array> {
-    const { maxBodyBytes } = this.#settings;
+  #checkFit(head: RequestInput, body: Uint8Array): void {
+    if (this.#settings.maxBodyBytes !== undefined || body.length === 0) return;
     const { maxPayload } = this.#context.transport;
-    const body = await readBody(request, maxBodyBytes ?? largestBody(maxPayload), signal);
-    if (maxBodyBytes !== undefined || body.length === 0) return body;
     const size = Buffer.byteLength(draftRequest(head, 0)) + Math.ceil(body.length / 3) * 4;
     if (size > maxPayload) throw new StatusError(413, requestTooLarge(size, maxPayload).message);
-    return body;
   }
 }
 

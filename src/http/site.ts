@@ -4,7 +4,7 @@ import type { Bus } from '../bus/bus.js';
 import type { BusContext } from '../bus/context.js';
 import { internalsOf } from '../bus/internals.js';
 import { METHODS } from '../codec/request.js';
-import { show, StatusError, type ErrorReporter } from '../errors.js';
+import { StatusError, type ErrorReporter } from '../errors.js';
 import { admit, checkMethod } from './admission.js';
 import { ContractRoute } from './contract-route.js';
 import { failureMembers, failureOf } from './failure.js';
@@ -57,7 +57,7 @@ export class GatewaySite implements Site {
     const { request, response } = visit;
     this.#routes.set(response, this.#routeOf(visit));
     response.setHeader('X-Content-Type-Options', 'nosniff');
-    this.#settings.cors?.(request, response);
+    this.#settings.cors?.apply(request, response);
   }
 
   async serve({ response }: Visit): Promise<void> {
@@ -141,9 +141,6 @@ export class GatewaySite implements Site {
       resource: percentDecode(resource.join('/')),
       query: parseQuery(url.search),
     };
-    // Before the queue is looked up, so that a stranger cannot find out which ones exist.
-    await admit(visit, target, this.#settings);
-    if (!queues.has(target.queueId)) throw new StatusError(404, `unknown queue ${show(target.queueId)}`);
     await this.#queueRoute.serve(visit, target);
   }
 }

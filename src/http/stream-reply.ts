@@ -1,13 +1,15 @@
-import type { Response, Result } from '../bus/result.js';
+import type { Result } from '../bus/result.js';
 import type { Element, Section } from '../sections/section.js';
 import { addHeaders, headersOfJson, passableHeaders } from './answer-headers.js';
 import { errorOfResponse } from './bus-call.js';
 import { ByteWriter, isFile } from './byte-writer.js';
 import { failureOf } from './failure.js';
-import type { Format } from './formats.js';
+import type { Format, Printable } from './formats.js';
 import type { Visit } from './listener.js';
 import { checkResponse, reply } from './reply.js';
 import { TextWriter } from './text-writer.js';
+import { declaredElement, declaredResponse, type SingleResponse } from './trust/declared-result.js';
+import type { DeclaredOnly } from './trust/declared.js';
 
 /** Reads a stream to its end, and pauses for as long as `take` asks. A throw cancels the exchange. */
 export async function forEachElement(
@@ -27,31 +29,49 @@ export interface PendingAnswer {
   readonly result: Promise<Result>;
   /** A handler may answer before it has read its upload, but HTTP drops the rest of a body once the answer has ended. */
   readonly uploaded: Promise<void> | undefined;
+  /** On a contract's queue. */
+  readonly declared: DeclaredOnly | undefined;
+}
+
+/** Reads a stream, and gives `take` what of each element may leave the gateway. */
+type Elements = (take: (element: Printable) => Promise<void> | void) => Promise<void>;
+
+function elementsOf(sections: AsyncIterable<Section>, declared: DeclaredOnly | undefined): Elements {
+  return (take) =>
+    forEachElement(sections, declared ? (element) => declaredElement(declared, element).then(take) : take);
 }
 
 /** Writes the answer to a call at the client's pace. Throws only if it fails before its first byte, or is a file. */
 export async function replyWithResult(
   visit: Visit,
-  { result, uploaded }: PendingAnswer,
+  { result, uploaded, declared }: PendingAnswer,
   format: Format,
   report: (error: unknown) => void,
 ): Promise<void> {
   let handlersHeaders: Headers | undefined;
   const writer = new TextWriter(visit, format, () => (handlersHeaders ? headersOfJson(handlersHeaders) : []));
   try {
-    const { response, sections, headers } = await result;
+    const { response: sent, sections, headers } = await result;
     handlersHeaders = headers;
-    if (!writer.started && (response || isFile(headers))) {
-      writer.release();
-      if (sections) return await replyWithFile(visit, sections, headers, uploaded);
-      checkResponse(response);
-      const passed = passableHeaders(headers);
-      await uploaded;
-      addHeaders(visit.response, passed);
-      return reply(visit.response, response.statusCode, response.contentType, response.data);
+    if (sections) {
+      const elements = elementsOf(sections, declared);
+      if (!writer.started && isFile(headers)) {
+        writer.release();
+        return await replyWithFile(visit, elements, headers, uploaded);
+      }
+      await elements((element) => writer.write(format.element(element)));
+    } else {
+      const response = declared ? await declaredResponse(declared, sent) : sent;
+      if (!writer.started) {
+        writer.release();
+        checkResponse(response);
+        const passed = passableHeaders(headers);
+        await uploaded;
+        addHeaders(visit.response, passed);
+        return reply(visit.response, response.statusCode, response.contentType, response.data);
+      }
+      await writer.write(lateResponse(response, format));
     }
-    if (sections) await forEachElement(sections, (element) => writer.write(format.element(element)));
-    else await writer.write(lateResponse(response, format));
     await uploaded;
     writer.end(format.end());
   } catch (error) {
@@ -64,18 +84,18 @@ export async function replyWithResult(
 
 async function replyWithFile(
   visit: Visit,
-  sections: AsyncIterable<Section>,
+  elements: Elements,
   headers: Headers,
   uploaded: PendingAnswer['uploaded'],
 ): Promise<void> {
   const writer = new ByteWriter(visit, headers);
-  await forEachElement(sections, ({ data }) => writer.write(data));
+  await elements(({ data }) => writer.write(data));
   await uploaded;
   writer.end();
 }
 
 /** A single response that comes after a heartbeat has begun a stream. */
-function lateResponse(response: Response, format: Format): string {
+function lateResponse(response: SingleResponse, format: Format): string {
   if (response.statusCode >= 400) throw errorOfResponse(response);
   const section = { kind: 'object', type: 'response', path: [] } as const;
   return format.element({ section, name: '', data: response.data, text: () => response.text() });

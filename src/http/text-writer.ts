@@ -4,6 +4,7 @@ import { addHeaders } from './answer-headers.js';
 import type { Header } from './headers.js';
 import type { Visit } from './listener.js';
 import { PacedBody } from './paced-body.js';
+import { asBytes } from './reply.js';
 
 const BATCH_LENGTH = 64 * 1024;
 
@@ -52,7 +53,7 @@ export class TextWriter {
 
   end(text: string): void {
     this.#add(text);
-    this.#response.end(this.#batch);
+    this.#response.end(asBytes(this.#batch));
     this.#batch = '';
   }
 
@@ -90,7 +91,7 @@ export class TextWriter {
 
   #flush(): void {
     if (this.#batch === '') return;
-    this.#body.write(this.#batch);
+    this.#body.write(asBytes(this.#batch));
     this.#batch = '';
     this.#heartbeat?.refresh();
   }

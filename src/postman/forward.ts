@@ -57,8 +57,12 @@ function send(base: URL, path: string, request: HttpRequest, signal: AbortSignal
     });
     outgoing.once('close', () => reject(new Error('it closed the connection without an answer')));
     for (const [name, value] of headers) outgoing.appendHeader(name, value);
-    if (body.length > 0) outgoing.setHeader('Content-Length', body.length);
-    outgoing.end(body);
+    if (body.length > 0) {
+      // Last, and not through `end`: once Node knows the length, it reads a `Content-Disposition` as UTF-8.
+      outgoing.removeHeader('Content-Length');
+      outgoing.setHeader('Content-Length', body.length).write(body);
+    }
+    outgoing.end();
   });
 }
 

@@ -73,6 +73,22 @@ test.each([
 describe.runIf(hasRabbitMq())('against RabbitMQ', () => {
   const [broker, server] = [sharedBroker(), sharedServer()];
 
+  test('a header keeps its bytes on its way to a backend and back', async () => {
+    const name = Buffer.from('attachment; filename="\u010d\u010aX-Added: é"').toString('latin1');
+    const backend = await openBackend((_request, response) =>
+      response.writeHead(200, { 'Content-Disposition': name, 'Content-Length': 2 }).end(Buffer.from('ok')),
+    );
+    const { send, service } = await openPostman(broker, { forward: backend.url });
+    // As a list, which Node's client sends as it stands.
+    const headers = ['Host', 'a', 'Content-Disposition', name, 'Content-Length', '2'];
+    const answer = await send(`/${service}/`, { method: 'PUT', headers, body: Buffer.from('hi') });
+    expect([backend.seen[0].headers['content-disposition'], backend.seen[0].headers['x-added']]).toEqual([
+      [name],
+      undefined,
+    ]);
+    expect([answer.headers['content-disposition'], answer.headers['x-added']]).toEqual([name, undefined]);
+  });
+
   describe('an exposed queue', () => {
     async function expose(handler, { host, ...options } = {}, wsid?) {
       const pair = await openPair(server, handler, { host });

@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { createServer, request } from 'node:http';
 import { connect, createServer as createHttp2Server } from 'node:http2';
+import { connect as dial } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { onTestFinished, vi } from 'vitest';
 import { createHttpClient } from '../../src/contract/index.js';
@@ -63,7 +64,7 @@ export async function listenHttp2(listener) {
     session.request({ ':path': '/api/q/0/r', ...headers }).on('error', () => {});
   async function send(headers = {}, body?) {
     const stream = request(headers);
-    if (body) stream.end(body);
+    if (!stream.writableEnded) stream.end(body);
     const [answer] = await once(stream, 'response');
     const chunks = [];
     await once(
@@ -74,6 +75,42 @@ export async function listenHttp2(listener) {
   }
   return { http2, request, send };
 }
+
+/** Each serves a listener for the current test, and gives `send(method, path, headers, body)` in its version of HTTP. */
+export const VERSIONS = {
+  async 'HTTP/1.0'(listener) {
+    const { port } = (await listen(listener)).address();
+    return async (method, path, headers = {}, body = '') => {
+      const all = { host: `127.0.0.1:${port}`, 'content-length': Buffer.byteLength(body), ...headers };
+      const lines = Object.entries(all).map(([name, value]) => `${name}: ${value}\r\n`);
+      const socket = dial(port, '127.0.0.1');
+      socket.write(`${method} ${path} HTTP/1.0\r\n${lines.join('')}\r\n`, 'latin1');
+      socket.write(body);
+      const bytes = await buffer(socket);
+      const end = bytes.indexOf('\r\n\r\n');
+      const [statusLine, ...fields] = bytes.toString('latin1', 0, end).split('\r\n');
+      const pairs = fields.map((field) => field.split(/: (.*)/s));
+      return {
+        status: Number(statusLine.split(' ')[1]),
+        headers: Object.fromEntries(pairs.map(([name, value]) => [name.toLowerCase(), value])),
+        text: bytes.toString('utf8', end + 4),
+      };
+    };
+  },
+  async 'HTTP/1.1'(listener) {
+    const { url } = await listen(listener);
+    return (method, path, headers = {}, body?) =>
+      send(url, path, { method, headers, body: body && Buffer.from(body) });
+  },
+  async 'HTTP/2'(listener) {
+    const { send } = await listenHttp2(listener);
+    return async (method, path, { host = '127.0.0.1', ...headers } = {}, body?) => {
+      const pseudo = { ':method': method, ':path': path, ':authority': host };
+      const answer = await send({ ...pseudo, ...headers }, body);
+      return { ...answer, status: answer.headers[':status'] };
+    };
+  },
+};
 
 /** Makes the 15 s between the comments of server-sent events 50 ms, for the current test. */
 export function hastenHeartbeats() {
