@@ -1,30 +1,45 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import { cpSync, existsSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 
-/** The commit of release 1.0.0. */
-export const RELEASE = '308f0bd';
+/** The commit of each release. */
+export const RELEASES = { '1.0': '308f0bd', '1.1': 'b955f93' } as const;
+export type Release = keyof typeof RELEASES;
+
+const ROOT = fileURLToPath(new URL('../..', import.meta.url));
+
+/** Holds a folder of tests for each release, named after it. */
+export const STAGE = join(ROOT, '.cache/released');
 
 /**
- * The modules through which the released tests reach the library: its entry points, and the one
- * that their helpers use to flush a bus. Other internals stay the release's, as tools of the tests.
+ * The only modules through which released tests reach the current code. Whatever else they import
+ * from `src` stays the release's own, so the current internals are free to change.
  */
-const REPLACED = [
+const ENTRY_POINTS = [
   'index',
   'testing',
   'codec/index',
+  'contract/index',
   'http/index',
   'nrpc/index',
+  'otel/index',
   'postman/index',
-  'bus/internals',
+  // The `ibus` command without a process around it, and the reason that it is stopped with.
+  'cli/run',
+  'cli/exit',
 ];
 
-/** Builds the release into `.cache/<commit>`, unless it is there. */
-export function buildRelease(): void {
-  const folder = resolve('.cache', RELEASE);
+/** A whole copy of the release, with its own `dist`, once `buildRelease` has run. */
+export function folderOf(release: Release): string {
+  return join(ROOT, '.cache', RELEASES[release]);
+}
+
+export function buildRelease(release: Release): void {
+  const folder = folderOf(release);
   if (existsSync(folder)) return;
-  const unfinished = checkOut(`${folder}-unfinished`);
-  const compiler = resolve('node_modules/typescript/bin/tsc');
+  const unfinished = checkOut(release, `${folder}-unfinished`);
+  const compiler = join(ROOT, 'node_modules/typescript/bin/tsc');
   execFileSync(process.execPath, [compiler, '-p', 'tsconfig.build.json', '--noCheck'], {
     cwd: unfinished,
     stdio: 'inherit',
@@ -32,28 +47,33 @@ export function buildRelease(): void {
   renameSync(unfinished, folder);
 }
 
-/** Lays out the release's tests, examples and manual around the current package, and gives the folder. */
-export function stageReleasedTests(): string {
-  const folder = checkOut(resolve('.cache/released-tests'));
+/** Lays out the release's tests, examples and manual around the current package. */
+export function stageTests(release: Release): void {
+  const folder = checkOut(release, join(STAGE, release));
   for (const shipped of ['package.json', 'dist', 'proto', 'schemas'])
-    cpSync(shipped, join(folder, shipped), { recursive: true });
-  symlinkSync(resolve('node_modules'), join(folder, 'node_modules'), 'junction');
-  for (const name of REPLACED) {
+    cpSync(join(ROOT, shipped), join(folder, shipped), { recursive: true });
+  symlinkSync(join(ROOT, 'node_modules'), join(folder, 'node_modules'), 'junction');
+
+  const source = (name: string): string => join(folder, `src/${name}.ts`);
+  for (const name of ENTRY_POINTS.filter((each) => existsSync(source(each)))) {
     const root = '../'.repeat(name.split('/').length);
-    writeFileSync(join(folder, `src/${name}.ts`), `export * from '${root}dist/${name}.js';\n`);
+    writeFileSync(source(name), `export * from '${root}dist/${name}.js';\n`);
   }
-  return folder;
+  // The tests of types take this public type from the file that declared it.
+  writeFileSync(source('bus/bus'), `export type { Bus } from '../index.js';\n`);
+  cpSync(join(ROOT, 'test/compat/internals-stand-in.ts'), source('bus/internals'));
 }
 
-function checkOut(folder: string): string {
-  if (spawnSync('git', ['cat-file', '-e', `${RELEASE}^{commit}`]).status !== 0) {
+function checkOut(release: Release, folder: string): string {
+  const commit = RELEASES[release];
+  if (spawnSync('git', ['cat-file', '-e', `${commit}^{commit}`], { cwd: ROOT }).status !== 0) {
     throw new Error(
-      `the release, commit ${RELEASE}, is not in the git history here; in a shallow clone, run git fetch --unshallow`,
+      `release ${release}, commit ${commit}, is not in the git history here; in a shallow clone, run git fetch --unshallow`,
     );
   }
   rmSync(folder, { recursive: true, force: true });
   mkdirSync(folder, { recursive: true });
-  const input = execFileSync('git', ['archive', RELEASE], { maxBuffer: Infinity });
+  const input = execFileSync('git', ['archive', commit], { cwd: ROOT, maxBuffer: Infinity });
   execFileSync('tar', ['-x', '-f', '-'], { input, cwd: folder });
   return folder;
 }

@@ -1,8 +1,6 @@
-// The release and the current build, each on a connection of its own.
+// A release and the current build call each other on the bus, each on a connection of its own.
 import { buffer } from 'node:stream/consumers';
-import { describe, expect, onTestFinished, test } from 'vitest';
-import * as current from '../../dist/index.js';
-import { RELEASE } from '../../dev/compat/release.js';
+import { describe, expect, test } from 'vitest';
 import { sharedServer } from '../support/harness.js';
 import {
   aborted,
@@ -15,12 +13,8 @@ import {
   streaming,
   take,
 } from '../support/streams.js';
+import { bothWays, BUILDS, EVERY_RELEASE, openBusOf } from './builds.js';
 
-const BUILDS = { release: await import(`../../.cache/${RELEASE}/dist/index.js`), current };
-const ROLES = [
-  ['release', 'current'],
-  ['current', 'release'],
-];
 const WIRES = ['trailing', 'leading'];
 const MAX_PAYLOAD = 64 * 1024;
 const WINDOW = 8192;
@@ -29,18 +23,8 @@ const server = sharedServer({ config: `max_payload: ${MAX_PAYLOAD}` });
 const row = (index) => String(index).padEnd(98);
 const large = Buffer.from(range(5 * MAX_PAYLOAD).map((index) => index % 251));
 
-async function openBus(build, options?) {
-  const errors = [];
-  const bus = await BUILDS[build].createBus({
-    servers: server.url,
-    queues: { q: 2 },
-    limits: { windowBytes: WINDOW },
-    onError: (error) => errors.push(error),
-    ...options,
-  });
-  onTestFinished(() => bus.close({ graceMs: 0 }));
-  return Object.assign(bus, { errors });
-}
+const openBus = (build, options?) =>
+  openBusOf(build, { servers: server.url, queues: { q: 2 }, limits: { windowBytes: WINDOW }, ...options });
 
 /** Serves queue `q`, and gives the resources that the handler is run for. */
 async function serveRecording(build, options) {
@@ -53,7 +37,7 @@ async function serveRecording(build, options) {
   return handled;
 }
 
-describe.each(ROLES)('%s calls %s', (callerBuild, hostBuild) => {
+describe.each(bothWays(EVERY_RELEASE))('%s calls %s', (callerBuild, hostBuild) => {
   const { StatusError } = BUILDS[hostBuild];
 
   describe.each(WIRES)('on the %s wire', (wire) => {
@@ -193,7 +177,7 @@ describe.each(ROLES)('%s calls %s', (callerBuild, hostBuild) => {
   });
 });
 
-test('neither takes the other for dead while a handler thinks, a stream is quiet or a reader pauses', async () => {
+test('none takes another for dead while a handler thinks, a stream is quiet or a reader pauses', async () => {
   const later = event();
   const handler = async (ctx, sender, request) => {
     if (request.resource === 'never') return;
@@ -204,42 +188,43 @@ test('neither takes the other for dead while a handler thinks, a stream is quiet
       yield* range(999, 1);
     })(ctx, sender, request);
   };
-  const queues = { release: 1, current: 1 };
-  const buses = {
-    release: await openBus('release', { queues }),
-    current: await openBus('current', { queues }),
-  };
-  for (const queue in buses) await buses[queue].serve({ queue, handler, concurrency: 4 });
-  const calls = ROLES.flatMap(([from, queueId]) =>
+  const queueOf = (build) => `of-${build.replace('.', '-')}`;
+  const queues = Object.fromEntries(Object.keys(BUILDS).map((build) => [queueOf(build), 1]));
+  const buses = {};
+  for (const build in BUILDS) {
+    buses[build] = await openBus(build, { queues });
+    await buses[build].serve({ queue: queueOf(build), handler, concurrency: 8 });
+  }
+  const calls = bothWays(EVERY_RELEASE).flatMap(([from, to]) =>
     ['thinks', 'quiet', 'paused'].map((resource) =>
-      buses[from].sendRequest2({ queueId, resource }, Infinity),
+      buses[from].sendRequest2({ queueId: queueOf(to), resource }, Infinity),
     ),
   );
-  const outlasting = buses.release.sendRequest2({ queueId: 'release', resource: 'never' }, 8000);
+  const outlasting = buses.current.sendRequest2({ queueId: queueOf('current'), resource: 'never' }, 8000);
   await expect(outlasting).rejects.toMatchObject({ code: 'TIMEOUT' });
   later.resolve();
   for (const call of calls) expect(await outcome(call)).toEqual({ values: range(1000) });
 });
 
 describe.each(WIRES)('on the %s wire', (wire) => {
-  test.each(Object.keys(BUILDS))('a queue group of both builds serves a caller of the %s', async (build) => {
+  test.each(Object.keys(BUILDS))('a queue group of all builds serves a caller of %s', async (build) => {
     for (const member in BUILDS) {
       const host = await openBus(member, { wire });
-      await host.serve({ queue: 'q', handler: streaming(() => [member, ...range(300)]), concurrency: 40 });
+      await host.serve({ queue: 'q', handler: streaming(() => [member, ...range(300)]), concurrency: 60 });
     }
     const caller = await openBus(build, { wire });
-    const results = await Promise.all(range(40).map(() => outcome(caller.sendRequest2({ queueId: 'q' }))));
+    const results = await Promise.all(range(60).map(() => outcome(caller.sendRequest2({ queueId: 'q' }))));
     for (const result of results) expect(result).toEqual({ values: [expect.any(String), ...range(300)] });
     expect(new Set(results.map(({ values }) => values[0]))).toEqual(new Set(Object.keys(BUILDS)));
   });
 
-  describe.each([true, false])('the release, with extended: %s', (extended) => {
+  describe.each([true, false])('1.0, with extended: %s', (extended) => {
     test.each([
       ['a large body', { body: large }, 'TOO_LARGE', /max_payload/],
       ['an upload', { upload: [large] }, 'NO_RESPONDERS', /upload/],
       ['an empty upload', { upload: [] }, 'NO_RESPONDERS', /upload/],
     ])('cannot take %s, and never runs its handler', async (_name, fields, code, cause) => {
-      const handled = await serveRecording('release', { wire, extended });
+      const handled = await serveRecording('1.0', { wire, extended });
       const caller = await openBus('current', { wire });
       const error = { code, message: expect.stringMatching(cause) };
       await expect(caller.sendRequest2({ queueId: 'q', ...fields })).rejects.toMatchObject(error);
@@ -248,8 +233,8 @@ describe.each(WIRES)('on the %s wire', (wire) => {
     });
   });
 
-  test('in a queue group of both builds, uploads and large bodies all go to the current one', async () => {
-    const handled = await serveRecording('release', { wire });
+  test('in a queue group with 1.0, uploads and large bodies all go to the current build', async () => {
+    const handled = await serveRecording('1.0', { wire });
     const host = await openBus('current', { wire });
     await host.serve({
       queue: 'q',
@@ -262,11 +247,11 @@ describe.each(WIRES)('on the %s wire', (wire) => {
     expect(handled).toEqual([]);
   });
 
-  test('headers on an answer do not trouble a released caller, and a released handler sends none', async () => {
+  test('headers on an answer do not trouble a 1.0 caller, and a 1.0 handler sends none', async () => {
     const headers = { etag: '1' };
     const queues = { release: 1, current: 1 };
     const [release, current] = [
-      await openBus('release', { wire, queues }),
+      await openBus('1.0', { wire, queues }),
       await openBus('current', { wire, queues }),
     ];
     await release.serve({ queue: 'release', handler: (_ctx, sender) => sender.sendJson(1) });
