@@ -1,22 +1,8 @@
 import { invalid, show } from '../errors.js';
+import type { Schema, SchemaIssue, Verdict } from './standard-schema.js';
+import { guardedZod } from './zod-guard.js';
 
-/** A Standard Schema, version 1, such as any of zod, valibot or arktype. */
-export interface Schema<Input = unknown, Output = Input> {
-  readonly '~standard': {
-    readonly version: 1;
-    readonly vendor: string;
-    readonly validate: (value: unknown) => Verdict<Output> | Promise<Verdict<Output>>;
-    readonly types?: { readonly input: Input; readonly output: Output } | undefined;
-  };
-}
-
-export type Verdict<Output = unknown> =
-  { readonly value: Output; readonly issues?: undefined } | { readonly issues: readonly SchemaIssue[] };
-
-export interface SchemaIssue {
-  readonly message: string;
-  readonly path?: readonly (PropertyKey | { readonly key: PropertyKey })[] | undefined;
-}
+export type { Schema, SchemaIssue, Verdict };
 
 /** What the sender of a value gives, which is also what travels. */
 export type Sent<S> = S extends Typed ? NonNullable<S['~standard']['types']>['input'] : unknown;
@@ -72,10 +58,15 @@ export function isBytes(schema: Schema | undefined): boolean {
   return schema !== undefined && '~bytes' in schema;
 }
 
+const guarded = new WeakMap<Schema, Schema['~standard']>();
+
 /** What validates for `schema`, unless it lets everything pass. */
 export function validatorOf(schema: Schema | undefined): Schema['~standard'] | undefined {
   const standard = schema?.['~standard'];
-  return standard?.vendor === VENDOR ? undefined : standard;
+  if (schema === undefined || standard?.vendor === VENDOR) return undefined;
+  if (standard?.vendor !== 'zod') return standard;
+  if (!guarded.has(schema)) guarded.set(schema, guardedZod(schema));
+  return guarded.get(schema);
 }
 
 export function checkSchema(schema: unknown, what: string, mayBeBytes = false): void {

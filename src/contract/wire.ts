@@ -15,6 +15,11 @@ export const RESUMABLE_PARAMETER = 'resumable';
 /** The query parameter by which a caller says that it reads tables, so a batch may go as one. */
 export const TABLES_PARAMETER = 'tables';
 
+/** Whether a request has switched one of these parameters on. */
+export function isOn(values: readonly string[] | undefined): boolean {
+  return values !== undefined && values[0] !== 'false' && values[0] !== '0';
+}
+
 /** The path of the sections of a stream that goes on after a cursor. */
 export const RESUMED = 'resumed';
 

@@ -120,7 +120,8 @@ export class Call {
     const { upload } = this.request;
     if (!upload) return noResponders(this.subject);
     const nobody = `nobody who serves ${this.subject} takes`;
-    const cause = 'that needs version 2 of the extension, which Go and ibus-nats 1.0 do not speak';
+    const cause =
+      'that needs version 2 of the extension, which Go and ibus-nats 1.0 do not speak, and a service without uploads: false';
     if (upload.hasSource)
       return new BusError('NO_RESPONDERS', `${nobody} an upload, if anybody serves it: ${cause}`);
     const { maxPayload } = this.requester.context.transport;

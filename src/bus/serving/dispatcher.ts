@@ -21,6 +21,7 @@ export interface DispatchPlan {
   readonly queue: Queue;
   readonly handler: RequestHandler;
   readonly concurrency: number;
+  readonly uploads: boolean;
   readonly instance: string;
   /** Hears of every exchange as its answer ends. */
   readonly onEnded: (exchange: Exchange) => void;
@@ -38,14 +39,19 @@ export class Dispatcher implements TransportWatcher, Workload {
   readonly bodies: BodyBudget;
   readonly #terms: PartitionTerms;
   readonly onEnded: DispatchPlan['onEnded'];
+  readonly #takesUploads: boolean;
   readonly #openLog: LogOpener;
   readonly #unwatched: Exchange[] = [];
   #count = 0;
 
-  constructor(context: BusContext, { queue, handler, concurrency, instance, onEnded }: DispatchPlan) {
+  constructor(
+    context: BusContext,
+    { queue, handler, concurrency, uploads, instance, onEnded }: DispatchPlan,
+  ) {
     this.context = context;
     this.queue = queue;
     this.instance = instance;
+    this.#takesUploads = uploads && context.extended;
     this.#terms = { queue: queue.name, handler, concurrency, limits: context.limits, backlogBytes: 0 };
     this.desk = new ControlDesk(context.transport, instance, () => context.ticker.add(this));
     this.bodies = new BodyBudget(context.limits.maxBufferedBytes);
@@ -67,7 +73,7 @@ export class Dispatcher implements TransportWatcher, Workload {
       queue: subject,
       onMessage: (message) => this.#receive(partition, message, followed),
     });
-    return this.context.extended ? [route(false), { ...route(true), optional: true }] : [route(false)];
+    return this.#takesUploads ? [route(false), { ...route(true), optional: true }] : [route(false)];
   }
 
   /** The subscriptions that bring credit, cancellations and uploads. */
@@ -147,6 +153,8 @@ export class Dispatcher implements TransportWatcher, Workload {
     if (followed && !decoded.offer?.follows)
       refusal ??= new StatusError(400, 'the request lacks an offer that says what follows it');
     let offer = this.context.extended ? decoded.offer : undefined;
+    if (offer?.follows && !this.#takesUploads)
+      refusal ??= new StatusError(400, 'the service takes no uploads or large bodies: it has uploads: false');
     if (offer && this.desk.knows(offer.id)) {
       // In version 2 it is a repeat. Before, it would send one exchange's credit to another.
       if (offer.version > 1) return;

@@ -25,6 +25,8 @@ export interface ServeOptions extends Partial<Omit<ServiceConfig, 'queueGroup'>>
   balance?: boolean | BalanceOptions;
   /** Requests handled at once, per partition. Default 1. */
   concurrency?: number;
+  /** With false, it takes no uploads or bodies over `max_payload`, and has no subscriptions for them. Default true. */
+  uploads?: boolean;
   /** Whether to answer `$SRV` discovery and the management API. Default true. */
   discovery?: boolean;
   /** Whether the management API may cancel exchanges and drain this instance. Default false. */
@@ -38,7 +40,7 @@ export interface QueueService extends Service {
 }
 
 const KEYS = [
-  ...['queue', 'handler', 'parts', 'currentPart', 'concurrency', 'discovery', 'remoteControl'],
+  ...['queue', 'handler', 'parts', 'currentPart', 'concurrency', 'uploads', 'discovery', 'remoteControl'],
   ...['balance', 'onAssigned', 'onRevoking', 'onRevoked'],
   ...['name', 'version', 'description', 'metadata', 'statsHandler', 'apiPrefix'],
 ];
@@ -52,6 +54,7 @@ export async function serve(
   checkKeys(options, 'the options of serve', KEYS);
   const { queue: queueName, handler, parts, currentPart, concurrency = 1, ...rest } = options;
   const {
+    uploads = true,
     discovery = true,
     remoteControl = false,
     balance,
@@ -67,6 +70,7 @@ export async function serve(
   if (balanced && (parts || currentPart)) throw invalid('give either balance, or parts and currentPart');
   checkFunction(handler, 'handler');
   if (concurrency !== Infinity) checkInteger(concurrency, 'concurrency', 1);
+  checkBoolean(uploads, 'uploads');
   checkBoolean(discovery, 'discovery');
   checkBoolean(remoteControl, 'remoteControl');
 
@@ -82,6 +86,7 @@ export async function serve(
     queue,
     handler,
     concurrency,
+    uploads,
     instance: id,
     onEnded(exchange) {
       endpoints.count(exchange);

@@ -6,7 +6,7 @@ import type { StreamMethod } from '../method.js';
 import { fromStatus, resumeFailed, RpcError } from '../rpc-error.js';
 import { isBytes, type Schema } from '../schema.js';
 import { writeTable } from '../table.js';
-import { ERROR_SECTION, RESUMED, TABLES_PARAMETER, writeError } from '../wire.js';
+import { ERROR_SECTION, isOn, RESUMED, TABLES_PARAMETER, writeError } from '../wire.js';
 import type { ServedCall } from './served-call.js';
 
 /** The bus leaves `null` out of a stream, but sends bytes as they are. */
@@ -79,7 +79,7 @@ export class Answer {
     const out = this.#open();
     if (values === undefined) return out.sendElement('', this.#element(value));
     if (this.#section === undefined) return READY;
-    const mayBeTable = !this.#inBytes && TABLES_PARAMETER in this.#call.request.query;
+    const mayBeTable = !this.#inBytes && isOn(this.#call.request.query[TABLES_PARAMETER]);
     const table = mayBeTable && writeTable(values, out.maxElementBytes * TABLE_SHARE);
     if (table) return out.sendElement('', table);
     const areJson = !this.#inBytes && values.findIndex(isNotJson) < 0;

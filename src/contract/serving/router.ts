@@ -2,14 +2,24 @@ import { READY } from '../../async/promises.js';
 import type { HandlerContext, Sender } from '../../bus/handler.js';
 import { observations } from '../../bus/telemetry.js';
 import type { Request } from '../../codec/request.js';
+import { tooLarge } from '../../errors.js';
 import { Lines, type LineBounds } from '../lines.js';
 import type { Cursor } from '../method.js';
 import { through, type Middleware } from '../middleware.js';
-import { fromStatus, invalidInput, issuesOf, unknownMethod } from '../rpc-error.js';
+import { fromStatus, invalidInput, unknownMethod } from '../rpc-error.js';
 import { isPending, validatorOf, whenReady, type Verdict } from '../schema.js';
-import { CURSOR_PARAMETER, CURSOR_RULE, isCursor, RESUMABLE_PARAMETER, toJson, writeError } from '../wire.js';
+import {
+  CURSOR_PARAMETER,
+  CURSOR_RULE,
+  isCursor,
+  isOn,
+  RESUMABLE_PARAMETER,
+  toJson,
+  writeError,
+} from '../wire.js';
 import { Answer } from './answer.js';
 import { HandOver } from './hand-over.js';
+import { orderedWsid, type Sharing } from './order.js';
 import { ServedCall, type Route } from './served-call.js';
 import type { ServerContext } from './server-types.js';
 import { drainSource } from './sources.js';
@@ -19,6 +29,8 @@ export interface RouterPlan {
   readonly state: ((ctx: ServerContext<undefined>) => unknown) | undefined;
   readonly use: readonly Middleware<ServerContext>[];
   readonly bounds: LineBounds;
+  readonly maxInputBytes: number;
+  readonly sharing: Sharing;
 }
 
 const LINE_FULL = 'too many calls are waiting';
@@ -46,13 +58,17 @@ export class Router {
     const call = new ServedCall(route, core, sender, request);
     const cursorText = request.query[CURSOR_PARAMETER]?.[0];
     const answer = new Answer(call, cursorText !== undefined);
-    const resumable = method.kind === 'stream' && method.cursor && request.query[RESUMABLE_PARAMETER];
+    const resumable = method.kind === 'stream' && method.cursor && isOn(request.query[RESUMABLE_PARAMETER]);
+    let { wsid } = request;
     let [hasKeyTurn, hasMethodTurn] = [false, false];
     try {
+      this.#checkSize(request);
       if (resumable) this.handOver.add(call);
       // Before anything is awaited, so that calls line up as they arrived.
-      if (method.ordered)
-        hasKeyTurn = this.#lines.enter(request.wsid, 1) || (await this.#wait(call, request.wsid));
+      if (method.ordered) {
+        call.ctx.wsid = wsid = orderedWsid(call, this.#plan.sharing);
+        hasKeyTurn = this.#lines.enter(wsid, 1) || (await this.#wait(call, wsid));
+      }
       if (limit < Infinity) hasMethodTurn = this.#lines.enter(name, limit) || (await this.#wait(call, name));
       if (resumable || call.hasWaited) core.signal.throwIfAborted();
       if (cursorText !== undefined) call.setCursor(await readCursor(route, cursorText));
@@ -72,8 +88,17 @@ export class Router {
     } finally {
       if (resumable) this.handOver.delete(call);
       if (hasMethodTurn) this.#lines.leave(name);
-      if (hasKeyTurn) this.#lines.leave(request.wsid);
+      if (hasKeyTurn) this.#lines.leave(wsid);
     }
+  }
+
+  #checkSize({ body }: Request): void {
+    const { maxInputBytes } = this.#plan;
+    if (body.length <= maxInputBytes) return;
+    throw fromStatus(
+      413,
+      tooLarge('an input', body.length, maxInputBytes, "the service's maxInputBytes").message,
+    );
   }
 
   /** Resolves with a turn, which the caller must leave; rejects without one. */
@@ -104,11 +129,12 @@ async function workInside(use: RouterPlan['use'], call: ServedCall, answer: Answ
 }
 
 /** Validates the input and runs the handler. */
-function work({ route, request, ctx, core }: ServedCall, answer: Answer): Outcome | PromiseLike<Outcome> {
+function work(call: ServedCall, answer: Answer): Outcome | PromiseLike<Outcome> {
+  const { route, request, ctx, core } = call;
   const { name, method, handler } = route;
   if (method.upload !== (request.upload !== undefined))
     throw invalidInput([{ message: `${name} ${method.upload ? 'needs an' : 'takes no'} upload` }]);
-  const value = parseInput(request);
+  const value = call.input;
   const output = whenReady(validatorOf(method.input)?.validate(value) ?? { value }, (verdict: Verdict) => {
     if (verdict.issues) throw invalidInput(verdict.issues);
     // With `balance`, reading the signal checks the lease, which may have run out since the call came.
@@ -119,14 +145,6 @@ function work({ route, request, ctx, core }: ServedCall, answer: Answer): Outcom
     if (method.kind === 'unary') return toJson(given, 'the output');
     return drainSource(given, (item) => answer.send(method, item), core.signal);
   });
-}
-
-function parseInput(request: Request): unknown {
-  try {
-    return request.body.length === 0 ? undefined : request.json();
-  } catch (error) {
-    throw invalidInput(issuesOf(error));
-  }
 }
 
 async function readCursor({ name, method }: Route, text: string): Promise<Cursor> {

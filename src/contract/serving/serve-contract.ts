@@ -1,10 +1,12 @@
 import type { Bus } from '../../bus/bus.js';
-import type { QueueService } from '../../bus/serving/serve.js';
+import { partitionsOfPart } from '../../bus/partitions.js';
+import type { QueueService, ServeOptions } from '../../bus/serving/serve.js';
 import { checkFunction, checkInteger, checkKeys, invalid, isRecord, show } from '../../errors.js';
 import { checkBus } from '../calling/bus-transport.js';
 import { checkContract, type Contract } from '../contract.js';
 import { checkMiddleware } from '../middleware.js';
 import { METHODS_METADATA } from '../wire.js';
+import type { Sharing } from './order.js';
 import { Router } from './router.js';
 import type { Route } from './served-call.js';
 import type { ServeContractOptions } from './server-types.js';
@@ -35,12 +37,28 @@ export async function serveContract(
   checkBus(bus, contract);
   if (typeof options !== 'object' || options === null)
     throw invalid(`the options must be an object, not ${show(options)}`);
-  const { handlers, limits = {}, state, use, concurrency = Infinity, ...rest } = options;
+  const {
+    handlers,
+    limits = {},
+    state,
+    use,
+    concurrency = Infinity,
+    maxInputBytes = Infinity,
+    ...rest
+  } = options;
   if ('queue' in rest || 'handler' in rest)
     throw invalid('serveContract takes handlers, and its queue from the contract');
   if (state !== undefined) checkFunction(state, 'state');
   const routes = routesOf(contract, handlers, limits);
-  const router = new Router({ routes, state, use: checkMiddleware(use), bounds: bus.limits });
+  if (maxInputBytes !== Infinity) checkInteger(maxInputBytes, 'maxInputBytes', 0);
+  const router = new Router({
+    routes,
+    state,
+    use: checkMiddleware(use),
+    bounds: bus.limits,
+    maxInputBytes,
+    sharing: sharingOf(contract, rest),
+  });
   const kinds = Object.entries(contract.methods).map(([name, { kind }]) => [name, kind]);
 
   const service = await bus.serve({
@@ -54,6 +72,14 @@ export async function serveContract(
   // A balanced service gives up its partitions one by one as it stops.
   if (!rest.balance) void service.stopping.then(() => router.handOver.stopping());
   return service;
+}
+
+function sharingOf(
+  { partitions }: Contract,
+  { balance, parts, currentPart }: Pick<ServeOptions, 'balance' | 'parts' | 'currentPart'>,
+): Sharing {
+  const fixed = new Set(balance ? [] : partitionsOfPart(partitions, parts, currentPart));
+  return { partitions, mayBeElsewhere: (partition) => !fixed.has(partition) };
 }
 
 function routesOf(

@@ -2,7 +2,7 @@ import type { HandlerContext, Sender } from '../../bus/handler.js';
 import type { Request } from '../../codec/request.js';
 import { invalid, show } from '../../errors.js';
 import type { ContractMethod, Cursor } from '../method.js';
-import { markDeclared, RpcError } from '../rpc-error.js';
+import { invalidInput, issuesOf, markDeclared, RpcError } from '../rpc-error.js';
 import type { ServerContext } from './server-types.js';
 
 /** A method with what a service has for it. */
@@ -25,6 +25,7 @@ export class ServedCall {
   /** Whether the call has a cursor that nobody has looked at, and so will not be honoured. */
   cursorUnread = false;
   hasWaited = false;
+  #input: { value: unknown } | undefined;
 
   constructor(route: Route, core: HandlerContext, sender: Sender, request: Request) {
     this.route = route;
@@ -46,6 +47,16 @@ export class ServedCall {
     Object.defineProperty(ctx, 'signal', SIGNAL);
     Object.defineProperty(ctx, 'headers', HEADERS);
     this.ctx = Object.defineProperty(ctx, 'responseHeaders', RESPONSE_HEADERS) as unknown as ServerContext;
+  }
+
+  /** The input as it came. Throws `INVALID_INPUT` if it is not JSON. */
+  get input(): unknown {
+    const { request } = this;
+    try {
+      return (this.#input ??= { value: request.body.length === 0 ? undefined : request.json() }).value;
+    } catch (error) {
+      throw invalidInput(issuesOf(error));
+    }
   }
 
   setCursor(cursor: Cursor): void {

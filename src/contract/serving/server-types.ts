@@ -99,5 +99,7 @@ export interface ServeContractOptions<Of extends Contract, State = undefined> ex
   use?: readonly Middleware<ServerContext<State>>[];
   /** Calls at once in this instance, by method; a stream counts until it ends. The rest wait in a bounded line. */
   limits?: { readonly [Name in keyof Of['methods']]?: number };
+  /** A larger input gets 413 before it is parsed. Default: the bus's `maxBufferedBytes`. */
+  maxInputBytes?: number;
   handlers: Handlers<Of, State>;
 }
