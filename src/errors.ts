@@ -1,4 +1,4 @@
-import type { Request } from './codec/request.js';
+import type { Request } from './codec/received-request.js';
 
 /** Why an exchange or an operation failed. */
 export type BusErrorCode =
@@ -16,6 +16,37 @@ export type BusErrorCode =
   | 'INVALID_ARGUMENT'
   | 'ALREADY_CONSUMED'
   | 'CLOSED';
+
+/** How far a failed attempt got, which decides whether another may follow. */
+export type Reach =
+  /** No handler has seen the request, so any call may be tried again. */
+  | 'not run'
+  /** The way or the process failed, so only a call that may run twice can be. */
+  | 'may have run'
+  /** The failure is the call's answer. Another try would only meet it again. */
+  | 'answered';
+
+/** For each code: the status that an HTTP client is given, and how far its attempt got, unless more is known. */
+export const FAILURES: Readonly<Record<BusErrorCode, { readonly status: number; readonly reach: Reach }>> = {
+  NO_RESPONDERS: { status: 503, reach: 'not run' },
+  CLOSED: { status: 503, reach: 'may have run' },
+  DATA_LOSS: { status: 502, reach: 'may have run' },
+  PEER_LOST: { status: 502, reach: 'may have run' },
+  TIMEOUT: { status: 504, reach: 'answered' },
+  CANCELLED: { status: 503, reach: 'answered' },
+  REMOTE: { status: 500, reach: 'answered' },
+  NO_CONSUMER: { status: 502, reach: 'answered' },
+  SLOW_CONSUMER: { status: 502, reach: 'answered' },
+  MALFORMED: { status: 502, reach: 'answered' },
+  TOO_LARGE: { status: 502, reach: 'answered' },
+  PERMISSION: { status: 502, reach: 'answered' },
+  INVALID_ARGUMENT: { status: 502, reach: 'answered' },
+  ALREADY_CONSUMED: { status: 502, reach: 'answered' },
+};
+
+export function reachOf(code: BusErrorCode): Reach {
+  return FAILURES[code].reach;
+}
 
 /** The second argument of `onError`: what was being handled, as far as that is known. */
 export interface ErrorOrigin {

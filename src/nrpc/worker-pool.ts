@@ -1,5 +1,5 @@
 import { Alarm } from '../async/alarm.js';
-import { Fifo } from '../async/fifo.js';
+import { Line, Room, type Place } from '../async/line.js';
 import { giveWay, timeIsLongUp } from '../async/scheduler.js';
 
 export interface Job {
@@ -29,23 +29,22 @@ export class WorkerPool {
   readonly #limits: PoolLimits;
   readonly #running = new Set<Job>();
   /** Jobs that found every turn taken. */
-  readonly #waiting = new Map<Job, Alarm>();
+  readonly #waiting: Line<Job>;
+  readonly #places = new Map<Job, { place: Place<Job>; alarm: Alarm }>();
   /** Jobs that came after those, and wait only for the event loop. That is no reason to refuse one. */
-  readonly #arrivals = new Fifo<Job>();
-  #waitingBytes = 0;
-  #arrivalBytes = 0;
+  readonly #arrivals = new Line<Job>();
   #state: 'idle' | 'advancing' | 'giving way' = 'idle';
 
   constructor(limits: PoolLimits) {
     this.#limits = limits;
+    this.#waiting = new Line(new Room(limits.maxBacklogBytes), limits.maxBacklog);
   }
 
   submit(job: Job): void {
-    this.#arrivals.push(job);
-    this.#arrivalBytes += job.size;
+    const { room } = this.#arrivals;
+    this.#arrivals.join(job, job.size);
     this.#advance();
-    while (this.#arrivalBytes > 0 && this.#arrivalBytes + this.#waitingBytes > this.#limits.maxBacklogBytes)
-      this.#admit();
+    while (room.usedBytes > 0 && !this.#waiting.room.fits(room.usedBytes)) this.#admit();
   }
 
   /** The job needs its turn, or its place in the line, no longer. */
@@ -55,7 +54,7 @@ export class WorkerPool {
   }
 
   refuseWaiting(): void {
-    for (const job of this.#waiting.keys()) this.#refuse(job, SHUTTING_DOWN);
+    for (const job of this.#places.keys()) this.#refuse(job, SHUTTING_DOWN);
     while (this.#arrivals.length > 0) this.#nextArrival()?.refuse(SHUTTING_DOWN);
   }
 
@@ -67,7 +66,7 @@ export class WorkerPool {
     if (this.#state !== 'idle') return;
     this.#state = 'advancing';
     for (let steps = 0; ; steps++) {
-      const [next] = this.#hasTurn ? this.#waiting.keys() : [];
+      const next = this.#hasTurn ? this.#waiting.first : undefined;
       if (!next && this.#arrivals.length === 0) break;
       if (steps === BURST || timeIsLongUp()) return this.#giveWay();
       if (next) this.#run(next);
@@ -87,20 +86,16 @@ export class WorkerPool {
   #admit(): void {
     const job = this.#nextArrival();
     if (!job) return;
-    const { maxBacklog, maxBacklogBytes, maxWaitMs } = this.#limits;
-    if (this.#hasTurn && this.#waiting.size === 0) return this.#run(job);
-    if (this.#waiting.size >= maxBacklog || this.#waitingBytes + job.size > maxBacklogBytes)
-      return job.refuse('too many pending requests');
+    if (this.#hasTurn && this.#waiting.length === 0) return this.#run(job);
+    if (!this.#waiting.admits(job.size)) return job.refuse('too many pending requests');
     const alarm = new Alarm(() => this.#refuse(job, 'No worker available'));
-    if (job.awaited) alarm.set(performance.now() + maxWaitMs);
-    this.#waiting.set(job, alarm);
-    this.#waitingBytes += job.size;
+    if (job.awaited) alarm.set(performance.now() + this.#limits.maxWaitMs);
+    this.#places.set(job, { place: this.#waiting.join(job, job.size), alarm });
   }
 
   /** Nothing for one that has ended meanwhile. */
   #nextArrival(): Job | undefined {
     const job = this.#arrivals.shift();
-    this.#arrivalBytes -= job?.size ?? 0;
     return job?.decided ? undefined : job;
   }
 
@@ -116,7 +111,10 @@ export class WorkerPool {
   }
 
   #withdraw(job: Job): void {
-    this.#waiting.get(job)?.clear();
-    if (this.#waiting.delete(job)) this.#waitingBytes -= job.size;
+    const entry = this.#places.get(job);
+    if (!entry) return;
+    this.#places.delete(job);
+    this.#waiting.leave(entry.place);
+    entry.alarm.clear();
   }
 }

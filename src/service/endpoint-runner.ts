@@ -1,5 +1,5 @@
-import { Fifo } from '../async/fifo.js';
 import { InFlight } from '../async/in-flight.js';
+import { Line, Room } from '../async/line.js';
 import { READY } from '../async/promises.js';
 import { giveWay, timeIsLongUp } from '../async/scheduler.js';
 import { freshScope } from '../async/scope.js';
@@ -31,16 +31,14 @@ const HEADER_BYTE_WEIGHT = 16;
  */
 export class EndpointRunner implements Workload {
   readonly #transport: Transport;
-  readonly #maxWaitingBytes: number;
   readonly #underWay = new InFlight<EndpointMessage>();
-  readonly #waiting = new Fifo<{ job: Job; weight: number }>();
-  #waitingBytes = 0;
+  readonly #waiting: Line<Job>;
   /** `'behind'` from when it has had to give way until nothing waits. */
   #line: 'idle' | 'moving' | 'behind' = 'idle';
 
   constructor(transport: Transport, maxWaitingBytes: number) {
     this.#transport = transport;
-    this.#maxWaitingBytes = maxWaitingBytes;
+    this.#waiting = new Line(new Room(maxWaitingBytes));
   }
 
   /** The subscription callback for a handler. One without a tally, such as discovery's, never waits. */
@@ -65,8 +63,7 @@ export class EndpointRunner implements Workload {
   }
 
   endAll(reason: BusError): void {
-    this.#waiting.clear();
-    this.#waitingBytes = 0;
+    while (this.#waiting.length > 0) this.#waiting.shift();
     for (const message of this.#underWay.list()) {
       message.cutOff(reason.message);
       this.#underWay.delete(message);
@@ -76,13 +73,12 @@ export class EndpointRunner implements Workload {
   #hold(job: Job, { subject, reply = '', data }: Message): void {
     const headerWeight = headersSize(job.message.headers) * HEADER_BYTE_WEIGHT;
     const weight = REQUEST_WEIGHT + subject.length + reply.length + data.length + headerWeight;
-    if (this.#line === 'behind' && this.#waitingBytes + weight > this.#maxWaitingBytes) {
+    if (this.#line === 'behind' && !this.#waiting.admits(weight)) {
       job.tally?.count(0);
       return job.message.fail(503, 'the service has too many requests waiting');
     }
     this.#underWay.add(job.message);
-    this.#waiting.push({ job, weight });
-    this.#waitingBytes += weight;
+    this.#waiting.join(job, weight);
   }
 
   #advanceSoon(): void {
@@ -98,8 +94,7 @@ export class EndpointRunner implements Workload {
   readonly #startNext = (): void => {
     const next = this.#waiting.shift();
     if (!next) return void (this.#line = 'idle');
-    this.#waitingBytes -= next.weight;
-    this.#start(next.job);
+    this.#start(next);
     this.#advanceSoon();
   };
 

@@ -1,37 +1,47 @@
+import { Line, Room, type Place } from '../../async/line.js';
+
+interface Body {
+  readonly bytes: number;
+  readonly start: () => void;
+  place?: Place<Body>;
+}
+
 /** Lets large bodies be received, in order, as long as together they fit a limit. */
 export class BodyBudget {
-  #free: number;
-  readonly #waiting = new Map<object, { bytes: number; start: () => void }>();
-  readonly #held = new Map<object, number>();
+  readonly #room: Room;
+  readonly #waiting = new Line<Body>();
+  readonly #byOwner = new Map<object, Body>();
 
   constructor(limit: number) {
-    this.#free = limit;
+    this.#room = new Room(limit);
   }
 
   /** Resolves once there is room, or on `free`. `bytes` is within the limit. */
   reserve(owner: object, bytes: number): Promise<void> {
     return new Promise((start) => {
-      this.#waiting.set(owner, { bytes, start });
+      const body: Body = { bytes, start };
+      body.place = this.#waiting.join(body);
+      this.#byOwner.set(owner, body);
       this.#admit();
     });
   }
 
   /** Gives up the owner's room, or its place in line. */
   free(owner: object): void {
-    this.#free += this.#held.get(owner) ?? 0;
-    this.#held.delete(owner);
-    this.#waiting.get(owner)?.start();
-    this.#waiting.delete(owner);
+    const body = this.#byOwner.get(owner);
+    if (!body) return;
+    this.#byOwner.delete(owner);
+    if (body.place?.waits) this.#waiting.leave(body.place);
+    else this.#room.usedBytes -= body.bytes;
+    body.start();
     this.#admit();
   }
 
   #admit(): void {
-    for (const [owner, { bytes, start }] of this.#waiting) {
-      if (bytes > this.#free) return;
-      this.#waiting.delete(owner);
-      this.#held.set(owner, bytes);
-      this.#free -= bytes;
-      start();
+    for (let body = this.#waiting.first; body && this.#room.fits(body.bytes); body = this.#waiting.first) {
+      this.#waiting.shift();
+      this.#room.usedBytes += body.bytes;
+      body.start();
     }
   }
 }

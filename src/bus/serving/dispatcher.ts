@@ -1,8 +1,10 @@
 import { InFlight } from '../../async/in-flight.js';
+import { Room } from '../../async/line.js';
 import { expectCalls } from '../../async/scheduler.js';
 import { nextTurn } from '../../async/turns.js';
 import { uploadSubject } from '../../codec/control.js';
 import { decodeRequestAndOffer } from '../../codec/request-decoder.js';
+import type { Request } from '../../codec/request.js';
 import { BusError, malformed, messageOf, show, StatusError, tooLarge } from '../../errors.js';
 import type { Route, Workload } from '../../service/lifecycle.js';
 import type { ConnectionState, Message } from '../../transport/connection.js';
@@ -13,8 +15,10 @@ import type { RequestHandler } from '../handler.js';
 import type { Queue } from '../options.js';
 import { createLogOpener, type LogOpener } from '../packet-log.js';
 import { BodyBudget } from './body-budget.js';
-import { ControlDesk } from './control-desk.js';
-import { Exchange } from './exchange.js';
+import { ControlRouter } from './control-router.js';
+import { isSent } from './exchange-state.js';
+import { Exchange, type ExchangeHost } from './exchange.js';
+import { Context, createSender } from './handler-tools.js';
 import { Partition, type PartitionTerms } from './partition.js';
 
 export interface DispatchPlan {
@@ -23,22 +27,22 @@ export interface DispatchPlan {
   readonly concurrency: number;
   readonly uploads: boolean;
   readonly instance: string;
-  /** Hears of every exchange as its answer ends. */
-  readonly onEnded: (exchange: Exchange) => void;
+  readonly answered: ExchangeHost['answered'];
 }
 
 /** Turns the messages of one service instance into exchanges, and keeps those that are under way. */
-export class Dispatcher implements TransportWatcher, Workload {
+export class Dispatcher implements ExchangeHost, TransportWatcher, Workload {
   readonly context: BusContext;
   readonly queue: Queue;
   readonly instance: string;
   readonly partitions = new Map<number, Partition>();
   openStreams = 0;
   readonly inFlight = new InFlight<Exchange>();
-  readonly desk: ControlDesk;
+  readonly #controls: ControlRouter;
   readonly bodies: BodyBudget;
   readonly #terms: PartitionTerms;
-  readonly onEnded: DispatchPlan['onEnded'];
+  readonly #handler: RequestHandler;
+  readonly answered: ExchangeHost['answered'];
   readonly #takesUploads: boolean;
   readonly #openLog: LogOpener;
   readonly #unwatched: Exchange[] = [];
@@ -46,16 +50,18 @@ export class Dispatcher implements TransportWatcher, Workload {
 
   constructor(
     context: BusContext,
-    { queue, handler, concurrency, uploads, instance, onEnded }: DispatchPlan,
+    { queue, handler, concurrency, uploads, instance, answered }: DispatchPlan,
   ) {
     this.context = context;
     this.queue = queue;
     this.instance = instance;
     this.#takesUploads = uploads && context.extended;
-    this.#terms = { queue: queue.name, handler, concurrency, limits: context.limits, backlogBytes: 0 };
-    this.desk = new ControlDesk(context.transport, instance, () => context.ticker.add(this));
-    this.bodies = new BodyBudget(context.limits.maxBufferedBytes);
-    this.onEnded = onEnded;
+    const { maxBacklog, maxBufferedBytes } = context.limits;
+    this.#terms = { queue: queue.name, concurrency, maxBacklog, room: new Room(maxBufferedBytes) };
+    this.#controls = new ControlRouter(context.transport, instance, () => context.ticker.add(this));
+    this.bodies = new BodyBudget(maxBufferedBytes);
+    this.answered = answered;
+    this.#handler = handler;
     this.#openLog = createLogOpener('handler', context.verbose);
   }
 
@@ -78,16 +84,23 @@ export class Dispatcher implements TransportWatcher, Workload {
 
   /** The subscriptions that bring credit, cancellations and uploads. */
   controlRoutes(): Route[] {
-    return this.context.extended ? this.desk.routes(this.queue.name) : [];
+    return this.context.extended ? this.#controls.routes(this.queue.name) : [];
   }
 
-  /** For an exchange that is no longer open. */
+  callHandler(exchange: Exchange): void | Promise<void> {
+    const handler = this.#handler;
+    return handler(new Context(exchange), createSender(exchange), exchange.request as Request);
+  }
+
+  hasLostCaller(id: string): boolean {
+    return this.#controls.hasLost(id);
+  }
+
   release(exchange: Exchange): void {
-    this.desk.delete(exchange);
+    this.#controls.delete(exchange);
     if (!exchange.underWay) this.inFlight.delete(exchange);
   }
 
-  /** Why no stream can be opened now, if that is so. */
   get streamsFull(): string | undefined {
     const { maxStreams } = this.context.limits;
     return this.openStreams < maxStreams
@@ -105,30 +118,25 @@ export class Dispatcher implements TransportWatcher, Workload {
 
   /** Ends all that is under way, telling each caller if the connection allows. */
   endAll(reason: BusError): void {
-    for (const { responder } of this.inFlight.list()) responder.cutOff(reason);
+    for (const exchange of this.inFlight.list()) exchange.cutOff(reason);
   }
 
   tick(linkClear: boolean): void {
-    if (!this.desk.tick(linkClear) && this.inFlight.size === 0) this.context.ticker.delete(this);
+    if (!this.#controls.tick(linkClear) && this.inFlight.size === 0) this.context.ticker.delete(this);
     for (const exchange of this.inFlight.list()) exchange.tick(linkClear);
   }
 
   stateChanged(state: ConnectionState): void {
     if (state === 'closed') return;
-    for (const { responder, upload } of this.inFlight.list()) {
-      if (state === 'connected') {
-        upload?.connected();
-        responder.connected();
-      } else if (!responder.ended) {
-        responder.flow?.disconnected?.();
-      }
+    for (const exchange of this.inFlight.list()) {
+      if (state === 'connected') exchange.connected();
+      else exchange.disconnected();
     }
   }
 
   /** Never claims the error: the operator has to hear of it, and the caller cannot be told. */
   publishDenied(subject: string, error: BusError): boolean {
-    for (const exchange of this.inFlight.list())
-      if (exchange.reply === subject) exchange.responder.abandon(error);
+    for (const exchange of this.inFlight.list()) if (exchange.reply === subject) exchange.abandon(error);
     return false;
   }
 
@@ -155,7 +163,7 @@ export class Dispatcher implements TransportWatcher, Workload {
     let offer = this.context.extended ? decoded.offer : undefined;
     if (offer?.follows && !this.#takesUploads)
       refusal ??= new StatusError(400, 'the service takes no uploads or large bodies: it has uploads: false');
-    if (offer && this.desk.knows(offer.id)) {
+    if (offer && this.#controls.knows(offer.id)) {
       // In version 2 it is a repeat. Before, it would send one exchange's credit to another.
       if (offer.version > 1) return;
       offer = undefined;
@@ -166,18 +174,15 @@ export class Dispatcher implements TransportWatcher, Workload {
       reply,
       request: decoded.request,
       offer,
-      data,
       log,
     });
     const { maxBufferedBytes } = this.context.limits;
     const bodyBytes = offer?.follows?.bodyBytes ?? 0;
-    if (refusal) exchange.responder.fail(refusal);
+    if (refusal) exchange.fail(refusal);
     else if (bodyBytes > maxBufferedBytes)
-      exchange.responder.reject(
-        tooLarge('a body', bodyBytes, maxBufferedBytes, "the service's maxBufferedBytes"),
-      );
+      exchange.reject(tooLarge('a body', bodyBytes, maxBufferedBytes, "the service's maxBufferedBytes"));
     else if (this.streamsFull) exchange.refuse(this.streamsFull);
-    else partition.submit(exchange);
+    else partition.submit(exchange, data);
     this.#track(exchange);
   }
 
@@ -186,12 +191,12 @@ export class Dispatcher implements TransportWatcher, Workload {
     if (exchange.underWay) this.inFlight.add(exchange);
     if (!exchange.open) return;
     this.context.ticker.add(this);
-    if (exchange.offer) this.desk.add(exchange, exchange.offer.id);
-    if (!exchange.responder.ended && this.#unwatched.push(exchange) === 1) nextTurn(this.#watchDeadlines);
+    if (exchange.offer) this.#controls.add(exchange, exchange.offer.id);
+    if (!isSent(exchange.state) && this.#unwatched.push(exchange) === 1) nextTurn(this.#watchDeadlines);
   }
 
   /** Most requests that wait are answered within the turn, and so need no timer either. */
   readonly #watchDeadlines = (): void => {
-    for (const exchange of this.#unwatched.splice(0)) if (!exchange.responder.ended) exchange.watchDeadline();
+    for (const exchange of this.#unwatched.splice(0)) exchange.watchDeadline();
   };
 }

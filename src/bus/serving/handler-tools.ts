@@ -30,7 +30,6 @@ export class Context implements HandlerContext {
 }
 
 export function createSender(exchange: Exchange): Sender {
-  const { responder } = exchange;
   return {
     sendResponse(response) {
       try {
@@ -44,20 +43,20 @@ export function createSender(exchange: Exchange): Sender {
           contentType,
           data: checkPayload(data, 'data'),
         } as const;
-        return paced(responder.respond(packet, headerList(response.headers)), exchange);
+        return paced(exchange.respond(packet, headerList(response.headers)), exchange);
       } catch (error) {
-        return responder.guard.refuse(error);
+        return exchange.guard.refuse(error);
       }
     },
     sendJson(value, statusCode = 200) {
       try {
         const data = toJson(value ?? null, 'the response');
         return paced(
-          responder.respond({ kind: 'response', statusCode, contentType: 'application/json', data }),
+          exchange.respond({ kind: 'response', statusCode, contentType: 'application/json', data }),
           exchange,
         );
       } catch (error) {
-        return responder.guard.refuse(error);
+        return exchange.guard.refuse(error);
       }
     },
     sendParallelResponse2: (options) => exchange.openStream(streamHeaders(options)),
@@ -66,14 +65,14 @@ export function createSender(exchange: Exchange): Sender {
         checkFunction(write, 'the argument of stream');
         const out = exchange.openStream(streamHeaders(options));
         await write(out);
-        responder.handlerSettled();
+        exchange.streamWritten();
         out.close();
       } catch (error) {
-        responder.fail(error);
+        exchange.fail(error);
       }
     },
     refuse: (message) => exchange.refuse(messageOf(message)),
-    abort: (message) => responder.interrupt(new BusError('CLOSED', messageOf(message))),
+    abort: (message) => exchange.interrupt(new BusError('CLOSED', messageOf(message))),
   };
 }
 

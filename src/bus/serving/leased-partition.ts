@@ -3,8 +3,7 @@ import type { PartitionWork } from '../../balance/tenure.js';
 import type { BusError } from '../../errors.js';
 import type { Subscription } from '../../transport/transport.js';
 import type { Dispatcher } from './dispatcher.js';
-import type { Exchange } from './exchange.js';
-import type { Gate, Partition } from './partition.js';
+import type { Gate, Job, Partition } from './partition.js';
 import type { PartitionEndpoints } from './partition-endpoints.js';
 
 export interface LeaseTerms {
@@ -23,7 +22,7 @@ export class LeasedPartition implements PartitionWork, Gate {
   readonly #partition: Partition;
   readonly #subscriptions: Subscription[];
   /** Until the answer has ended, the handler has settled and its sources have cleaned up. */
-  readonly #exchanges = new Set<Exchange>();
+  readonly #exchanges = new Set<Job>();
   #settled: Deferred | undefined;
   #drained: Promise<unknown> | undefined;
   #cutOffBy: BusError | undefined;
@@ -64,8 +63,8 @@ export class LeasedPartition implements PartitionWork, Gate {
     this.#terms.endpoints.withdraw(this.#partition);
     void this.stopListening();
     for (const exchange of [...this.#exchanges]) {
-      if (exchange.stage === 'waiting') exchange.refuse(reason.message);
-      else exchange.responder.cutOff(reason);
+      if (exchange.state === 'waiting') exchange.refuse(reason.message);
+      else exchange.cutOff(reason);
     }
   }
 
@@ -77,7 +76,7 @@ export class LeasedPartition implements PartitionWork, Gate {
     this.#terms.dispatcher.partitions.delete(this.#partition.number);
   }
 
-  admit(exchange: Exchange): 'start' | 'hold' | 'refused' {
+  admit(exchange: Job): 'start' | 'hold' | 'refused' {
     const mayStart = this.mayStart();
     if (this.#cutOffBy) {
       exchange.refuse(this.#cutOffBy.message);
@@ -91,8 +90,8 @@ export class LeasedPartition implements PartitionWork, Gate {
     return !this.#cutOffBy && this.#terms.checkLease() && this.#partition.epoch !== undefined;
   }
 
-  release(exchange: Exchange): void {
-    if (exchange.handlerRunning || !exchange.responder.ended || exchange.responder.hasSources) return;
+  release(exchange: Job): void {
+    if (exchange.atWork) return;
     this.#exchanges.delete(exchange);
     if (this.busy) return;
     this.#settled?.resolve();

@@ -4,6 +4,7 @@ import { jsonEndpoint } from '../../service/json-api.js';
 import { graceDeadline, type Route } from '../../service/lifecycle.js';
 import type { ServiceInstance } from '../../service/service-instance.js';
 import type { Dispatcher } from './dispatcher.js';
+import { isSent } from './exchange-state.js';
 import type { Exchange } from './exchange.js';
 
 type Body = Record<string, unknown>;
@@ -20,7 +21,7 @@ export function managementRoutes(
   dispatcher: Dispatcher,
   { prefix, remoteControl }: { prefix: string; remoteControl: boolean },
 ): Route[] {
-  const inFlight = (): Exchange[] => dispatcher.inFlight.list().filter(({ responder }) => !responder.ended);
+  const inFlight = (): Exchange[] => dispatcher.inFlight.list().filter(({ state }) => !isSent(state));
 
   const partitions = (body: Body): object => {
     const all = [...dispatcher.partitions.values()]
@@ -49,7 +50,7 @@ export function managementRoutes(
     if (id === undefined) throw new StatusError(400, 'id is required');
     const exchange = inFlight().find(({ serial }) => serial === id);
     if (!exchange) throw new StatusError(404, `no exchange ${id} is in flight`);
-    exchange.responder.interrupt(new BusError('CANCELLED', 'an operator cancelled the exchange'));
+    exchange.interrupt(new BusError('CANCELLED', 'an operator cancelled the exchange'));
     return { id };
   };
   const drain = (body: Body): object => {
@@ -65,16 +66,7 @@ export function managementRoutes(
   );
 }
 
-function describe({
-  serial,
-  partition,
-  request,
-  stage,
-  responder,
-  offer,
-  receivedAt,
-  deadline,
-}: Exchange): object {
+function describe({ serial, partition, request, state, offer, receivedAt, deadline }: Exchange): object {
   const now = performance.now();
   return {
     id: serial,
@@ -82,7 +74,8 @@ function describe({
     method: request?.method,
     resource: request?.resource.slice(0, MAX_RESOURCE_LENGTH),
     wsid: request?.wsid.toString(),
-    state: responder.begun ? 'answering' : stage === 'waiting' ? 'waiting' : 'running',
+    state:
+      state === 'streaming' || state === 'flushing' ? 'answering' : state === 'waiting' ? state : 'running',
     extended: offer !== undefined,
     age_ms: Math.round(now - receivedAt),
     remaining_ms: deadline === Infinity ? undefined : Math.max(0, Math.round(deadline - now)),

@@ -5,50 +5,80 @@ import { FrameSender } from '../../flow/frame-sender.js';
 import { LeadingSender, TrailingSender, type OpenInbox } from '../../flow/packet-senders.js';
 import { RepairingSender } from '../../flow/repairing-sender.js';
 import type { FlowSender, SenderPort } from '../../flow/sender.js';
-import { handleTracer } from '../tracing.js';
-import type { Exchange } from './exchange.js';
+import type { ReturnAddress, ServingSide } from './serving-side.js';
+
+/** What a flow tells its exchange. */
+export interface SenderEvents {
+  hasRoom(): void;
+  /** The last message has been published. */
+  sent(): void;
+  /** The caller needs nothing more. */
+  confirmed(): void;
+  callerLeft(): void;
+  /** Frames are being sent again. */
+  repaired(): void;
+  interrupt(reason: BusError): void;
+  report(error: unknown): void;
+}
 
 /** The one place where a service chooses the wire: by the request's offer, or else by its queue. */
-export function openSender(port: SenderPort, exchange: Exchange): FlowSender {
-  const { offer, dispatcher } = exchange;
-  const { queue, instance, context } = dispatcher;
+export function openSender(
+  side: ServingSide,
+  to: ReturnAddress,
+  events: SenderEvents,
+  publish: SenderPort['publish'],
+): FlowSender {
+  const { queue, instance, context } = side;
   const { windowBytes, maxBufferedBytes } = context.limits;
+  const { offer } = to;
+  const port: SenderPort = {
+    network: context.transport,
+    publish,
+    onRoom: () => events.hasRoom(),
+    onSent: () => events.sent(),
+    onDone: () => events.callerLeft(),
+    onBroken: (error) => events.interrupt(error),
+    onLeft: () => events.callerLeft(),
+  };
   if (offer) {
     const terms = {
       instance,
       windowBytes: Math.min(offer.windowBytes, windowBytes),
       largestBytes: Math.min(offer.largestBytes, maxBufferedBytes),
-      silent: () => callerSilent(exchange),
+      silent: () => callerSilent(side),
       paths: context.paths,
       peer: requesterOf(offer.id),
-      onRepair: () => exchange.trace && handleTracer.repaired(exchange.trace),
+      onRepair: () => events.repaired(),
     };
     return offer.version === 1 ? new FrameSender(port, terms) : new RepairingSender(port, terms);
   }
   if (queue.wire === 'trailing') return new TrailingSender(port, windowBytes);
-  return new LeadingSender(port, windowBytes, controlInbox(exchange));
+  return new LeadingSender(port, windowBytes, controlInbox(side, to, events));
 }
 
 /** A caller that gets to read this is alive, so the text speaks of what else it can be. */
-export function callerSilent({ dispatcher: { queue, instance } }: Exchange): BusError {
+export function callerSilent({ queue, instance }: ServingSide): BusError {
   const silence = `the handler has heard nothing from the caller on ${controlSubject(queue.name, instance)} for 5 s`;
   const causes =
     'it is gone, or permissions or account exports keep its control messages from getting through';
   return new BusError('PEER_LOST', `${silence}: ${causes}`);
 }
 
-function controlInbox(exchange: Exchange): OpenInbox {
-  const { transport } = exchange.dispatcher.context;
+function controlInbox(
+  { context: { transport } }: ServingSide,
+  { log }: ReturnAddress,
+  events: SenderEvents,
+): OpenInbox {
   return (onByte) => {
     const subject = transport.newInbox();
     const subscription = transport.subscribe(subject, {
       onMessage({ data }) {
-        exchange.log?.control(data);
+        log?.control(data);
         onByte(data[0]);
       },
       onError(error) {
-        exchange.report(error);
-        exchange.responder.interrupt(error);
+        events.report(error);
+        events.interrupt(error);
       },
     });
     return { subject, close: () => subscription.unsubscribe() };

@@ -31,7 +31,8 @@ export class PartitionEndpoints {
     this.#tallies.delete(partition);
   }
 
-  count({ partition, receivedAt, responder: { failure } }: Exchange): void {
+  count({ partition, receivedAt, ending }: Exchange): void {
+    const failure = ending?.failure;
     const tally = this.#tallies.get(partition);
     tally?.count(performance.now() - receivedAt);
     // A caller may leave when it has read enough; that is no fault of the service.

@@ -1,27 +1,41 @@
-import { Fifo } from '../../async/fifo.js';
+import { Line, type Room } from '../../async/line.js';
 import { READY } from '../../async/promises.js';
 import { giveWay, timeIsLongUp } from '../../async/scheduler.js';
-import type { Exchange } from './exchange.js';
-import type { RequestHandler } from '../handler.js';
-import type { Limits } from '../options.js';
+import type { BusError } from '../../errors.js';
+import type { ExchangeState } from './exchange-state.js';
+import { weightOf } from './request-weight.js';
 
 /** What the partitions of a service share. */
 export interface PartitionTerms {
   readonly queue: string;
-  readonly handler: RequestHandler;
   readonly concurrency: number;
-  readonly limits: Limits;
-  /** The weight of all their waiting requests. */
-  backlogBytes: number;
+  readonly maxBacklog: number;
+  readonly room: Room;
+}
+
+/** An exchange, as its partition sees it. */
+export interface Job {
+  readonly state: ExchangeState;
+  /** On the `performance.now()` clock. */
+  readonly deadline: number;
+  /** Until the answer has been sent, the handler has settled and its sources have cleaned up. */
+  readonly atWork: boolean;
+  /** It calls `leaveLine` as soon as it no longer waits. */
+  wait(leaveLine: () => void, backlog: number): void;
+  /** It calls `turnEnded`, now or later. */
+  run(): void;
+  expire(): void;
+  refuse(message: string): void;
+  cutOff(reason: BusError): void;
 }
 
 /** Stands before a partition that is held under a lease. */
 export interface Gate {
-  admit(exchange: Exchange): 'start' | 'hold' | 'refused';
+  admit(job: Job): 'start' | 'hold' | 'refused';
   /** If the lease has run out, this first cuts off every exchange. */
   mayStart(): boolean;
   /** Some of its work has ended, perhaps the last. */
-  release(exchange: Exchange): void;
+  release(job: Job): void;
 }
 
 /** Runs the requests of one partition in arrival order, `concurrency` at a time. */
@@ -33,54 +47,48 @@ export class Partition {
   gate: Gate | undefined;
   /** Handlers whose turn it is. */
   running = 0;
-  backlog = 0;
-  readonly #terms: PartitionTerms;
-  /** May also hold requests that have ended; `backlog` counts the others. */
-  #line = new Fifo<Exchange>();
+  readonly #concurrency: number;
+  readonly #line: Line<Job>;
   #advancing = false;
   /** The line waits for the scheduler, not for a handler. */
   #givingWay = false;
 
-  constructor(number: number, terms: PartitionTerms) {
+  constructor(number: number, { queue, concurrency, maxBacklog, room }: PartitionTerms) {
     this.number = number;
-    this.subject = terms.queue + number;
-    this.#terms = terms;
+    this.subject = queue + number;
+    this.#concurrency = concurrency;
+    this.#line = new Line(room, maxBacklog);
   }
 
-  /** Starts a request, has it wait, or refuses it. */
-  submit(exchange: Exchange): void {
-    const terms = this.#terms;
-    const admission = this.gate?.admit(exchange) ?? 'start';
+  get backlog(): number {
+    return this.#line.length;
+  }
+
+  /**
+   * Starts a request, has it wait, or refuses it.
+   * @param data The request as it came, by which it is weighed.
+   */
+  submit(job: Job, data: Uint8Array): void {
+    const line = this.#line;
+    const admission = this.gate?.admit(job) ?? 'start';
     if (admission === 'refused') return;
     const held = admission === 'hold';
-    const free = !held && this.running < terms.concurrency && this.backlog === 0;
-    if (free && !timeIsLongUp()) return this.#start(exchange);
-    const weight = exchange.weigh(this.backlog);
-    const tooHeavy = terms.backlogBytes + weight > terms.limits.maxBufferedBytes;
-    if (free && tooHeavy) return this.#start(exchange);
+    const free = !held && this.running < this.#concurrency && line.length === 0;
+    if (free && !timeIsLongUp()) return this.#start(job);
+    const weight = weightOf(data);
+    if (free && !line.room.fits(weight)) return this.#start(job);
     if (free) this.#giveWay();
     // A burst that we have read faster than we start it would otherwise have waited in the socket.
-    if (tooHeavy || (this.backlog >= terms.limits.maxBacklog && !this.#givingWay && !held))
-      return exchange.refuse('the backlog is full');
-    exchange.stage = 'waiting';
-    this.#line.push(exchange);
-    this.backlog++;
-    terms.backlogBytes += weight;
+    const admitted = this.#givingWay || held ? line.room.fits(weight) : line.admits(weight);
+    if (!admitted) return job.refuse('the backlog is full');
+    const place = line.join(job, weight);
+    job.wait(() => line.leave(place), line.length);
   }
 
   /** Starts what waits, as far as it may. */
   resume(): void {
     this.#advancing = true;
     this.#advance();
-  }
-
-  /** Frees the place of a waiting request that has ended. */
-  withdraw(exchange: Exchange): void {
-    this.#leaveBacklog(exchange);
-    if (this.#line.length <= this.backlog * 2) return;
-    const line = this.#line;
-    this.#line = new Fifo();
-    for (let next = line.shift(); next; next = line.shift()) if (!next.responder.ended) this.#line.push(next);
   }
 
   /** @param inHandler Whether the handler's code is on the stack; the next one must not start inside it. */
@@ -93,20 +101,15 @@ export class Partition {
   }
 
   #advance(): void {
-    while (this.running < this.#terms.concurrency && this.backlog > 0 && !this.#givingWay) {
+    while (this.running < this.#concurrency && this.backlog > 0 && !this.#givingWay) {
       if (this.gate && !this.gate.mayStart()) break;
       if (timeIsLongUp()) {
         this.#giveWay();
         break;
       }
-      const exchange = this.#line.shift() as Exchange;
-      if (exchange.responder.ended) continue;
-      if (performance.now() >= exchange.deadline) {
-        exchange.expire();
-        continue;
-      }
-      this.#leaveBacklog(exchange);
-      this.#start(exchange);
+      const job = this.#line.shift() as Job;
+      if (performance.now() >= job.deadline) job.expire();
+      else this.#start(job);
     }
     this.#advancing = false;
   }
@@ -120,13 +123,8 @@ export class Partition {
     });
   }
 
-  #leaveBacklog(exchange: Exchange): void {
-    this.backlog--;
-    this.#terms.backlogBytes -= exchange.weight;
-  }
-
-  #start(exchange: Exchange): void {
+  #start(job: Job): void {
     this.running++;
-    exchange.run(this.#terms.handler);
+    job.run();
   }
 }

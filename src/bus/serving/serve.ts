@@ -88,10 +88,7 @@ export async function serve(
     concurrency,
     uploads,
     instance: id,
-    onEnded(exchange) {
-      endpoints.count(exchange);
-      exchange.partition.gate?.release(exchange);
-    },
+    answered: (exchange) => endpoints.count(exchange),
   });
   const serviceParts = { instance, dispatcher, endpoints };
   const share = balanced

@@ -2,13 +2,23 @@ import { ignore } from '../../async/promises.js';
 import { asBuffer } from '../../codec/bytes.js';
 import { wrapUploadReceipt } from '../../codec/control.js';
 import type { FrameRecord } from '../../codec/frame.js';
+import type { Offer } from '../../codec/offer.js';
 import { BusError, malformed, toBusError } from '../../errors.js';
 import type { ElementSink, ReceiverPort } from '../../flow/receiver.js';
 import { RepairingReceiver } from '../../flow/repairing-receiver.js';
 import { SectionAssembler } from '../../sections/section-assembler.js';
 import { uniqueToken } from '../../transport/subjects.js';
-import type { Exchange } from './exchange.js';
+import type { AnswerWire } from './answer-wire.js';
 import { callerSilent } from './open-sender.js';
+import type { ServingSide } from './serving-side.js';
+
+/** What an upload tells its exchange. */
+export interface UploadEvents {
+  readonly reply: string;
+  /** It has ended, or its reader has left. */
+  review(): void;
+  interrupt(reason: BusError): void;
+}
 
 /** Records are pieces of the bytes, so none need be longer. */
 const LARGEST_PIECE_BYTES = 1024 * 1024;
@@ -25,7 +35,11 @@ export class UploadReader implements ReceiverPort {
   readonly name = uniqueToken();
   /** Whether all of it has arrived, or never will. */
   ended = false;
-  readonly #exchange: Exchange;
+  /** Why it never will, if that is so. */
+  failure: BusError | undefined;
+  readonly #instance: string;
+  readonly #wire: AnswerWire;
+  readonly #exchange: UploadEvents;
   readonly #assembler: SectionAssembler;
   readonly #receiver: RepairingReceiver;
   readonly #windowBytes: number;
@@ -33,13 +47,14 @@ export class UploadReader implements ReceiverPort {
   #opened = false;
   #claimed = false;
   #left = false;
-  #cutShort = false;
 
-  constructor(exchange: Exchange, offeredWindow: number) {
-    const { context, queue, instance } = exchange.dispatcher;
+  constructor(side: ServingSide, offer: Offer, wire: AnswerWire, exchange: UploadEvents) {
+    const { context, queue, instance } = side;
     const { windowBytes, maxBufferedBytes } = context.limits;
+    this.#instance = instance;
+    this.#wire = wire;
     this.#exchange = exchange;
-    this.#windowBytes = Math.min(offeredWindow, windowBytes);
+    this.#windowBytes = Math.min(offer.windowBytes, windowBytes);
     this.#receiver = new RepairingReceiver(this, {
       wire: queue.wire,
       instance,
@@ -47,7 +62,7 @@ export class UploadReader implements ReceiverPort {
       id: this.name,
       windowBytes: this.#windowBytes,
       largestBytes: LARGEST_PIECE_BYTES,
-      silent: () => callerSilent(exchange),
+      silent: () => callerSilent(side),
     });
     this.#assembler = new SectionAssembler({
       maxBufferedBytes,
@@ -95,7 +110,7 @@ export class UploadReader implements ReceiverPort {
   receive(frame: Uint8Array): void {
     try {
       // The answer may be long in ending, and meanwhile the caller must not take us for dead.
-      if (this.#cutShort) return this.#receiver.cancel();
+      if (this.failure) return this.#receiver.cancel();
       if (!this.#opened) return;
       // After the end, the caller can only be waiting to hear of its last frame.
       if (this.ended) this.#receiver.sendCredit();
@@ -117,13 +132,14 @@ export class UploadReader implements ReceiverPort {
   stop(error: BusError): void {
     this.#opened = false;
     if (this.ended) return;
-    this.ended = this.#cutShort = true;
+    this.ended = true;
+    this.failure = error;
     this.#assembler.end(error);
   }
 
   /** The exchange is over, so the caller can let go of what it has not sent. */
   decline(): void {
-    if (!this.ended && this.#exchange.responder.flow) this.#receiver.cancel();
+    if (!this.ended && this.#wire.flow) this.#receiver.cancel();
     this.stop(new BusError('CLOSED', 'the exchange had ended before its upload was read'));
   }
 
@@ -139,14 +155,13 @@ export class UploadReader implements ReceiverPort {
   }
 
   notify(_subject: string, receipt: Uint8Array): void {
-    const exchange = this.#exchange;
-    exchange.responder.publish(wrapUploadReceipt(exchange.dispatcher.instance, this.#windowBytes, receipt));
+    this.#wire.publish(wrapUploadReceipt(this.#instance, this.#windowBytes, receipt));
   }
 
   noteProgress(): void {}
 
   fail(error: BusError): void {
-    this.#exchange.responder.interrupt(error);
+    this.#exchange.interrupt(error);
   }
 
   #open(): void {

@@ -1,6 +1,6 @@
 import { ChurnMap } from '../../async/churn-map.js';
 import { asBuffer } from '../../codec/bytes.js';
-import { controlSubject, decodeControl, encodeClaim, type Roll } from '../../codec/control.js';
+import { controlSubject, decodeControl, encodeClaim, type Control, type Roll } from '../../codec/control.js';
 import { FLAGS_OFFSET, FRAME_MARK, INSTANCE_OFFSET } from '../../codec/frame.js';
 import { requesterOf } from '../../codec/offer.js';
 import { Silence } from '../../flow/silence.js';
@@ -8,17 +8,23 @@ import type { Route } from '../../service/lifecycle.js';
 import type { Message } from '../../transport/connection.js';
 import { isSafeReplySubject } from '../../transport/subjects.js';
 import type { Transport } from '../../transport/transport.js';
-import type { Exchange } from './exchange.js';
+import type { ReturnAddress } from './serving-side.js';
+
+/** An exchange, as far as its caller's control messages concern it. */
+interface Controlled extends ReturnAddress {
+  readonly upload: { readonly name: string; receive(frame: Uint8Array): void } | undefined;
+  control(control: Control): void;
+}
 
 /** A caller that has been silent so many times too long is forgotten. */
 const CALLER_MEMORY = 12;
 
 /** Takes what callers say about the extended exchanges of one instance: credit, cancels, probes and uploads. */
-export class ControlDesk {
+export class ControlRouter {
   readonly #transport: Transport;
   readonly #instance: string;
-  readonly #byId = new ChurnMap<string, Exchange>();
-  readonly #byUpload = new Map<string, Exchange>();
+  readonly #byId = new ChurnMap<string, Controlled>();
+  readonly #byUpload = new Map<string, Controlled>();
   /** Only those whose probes are known to get through, since only their silence means anything. */
   readonly #callers = new Map<string, Silence>();
   readonly #wake: () => void;
@@ -44,13 +50,13 @@ export class ControlDesk {
     return this.#byId.get(id) !== undefined;
   }
 
-  add(exchange: Exchange, id: string): void {
+  add(exchange: Controlled, id: string): void {
     this.#byId.set(id, exchange);
     if (exchange.upload) this.#byUpload.set(exchange.upload.name, exchange);
     if (this.#callers.size > 0) this.#callers.get(requesterOf(id))?.end();
   }
 
-  delete(exchange: Exchange): void {
+  delete(exchange: Controlled): void {
     const { offer, upload } = exchange;
     if (offer && this.#byId.get(offer.id) === exchange) this.#byId.delete(offer.id);
     if (upload) this.#byUpload.delete(upload.name);
