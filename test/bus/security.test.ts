@@ -32,7 +32,9 @@ describe.each([
     };
     const [shop, orders] = [await busOf('shop'), await busOf('orders')];
     const [waiting, released] = [event(), event()];
-    const handler = async (ctx, sender, { resource, body, upload }) => {
+    const ran = [];
+    const handler = async (ctx, sender, { resource, body, upload, wsid }) => {
+      ran.push({ partition: ctx.partition, wsid });
       if (resource === 'size') return sender.sendJson((upload ? await buffer(upload) : body).length);
       if (resource === 'held') return sender.sendJson(await released);
       if (resource === 'one') return sender.sendJson('one');
@@ -46,7 +48,7 @@ describe.each([
         await shop.sendRequest2({ queueId: 'orders', wsid, resource: 'size', ...request }, 20_000)
       ).response.json();
     const serve = (options?) => orders.serve({ queue: 'orders', handler, ...options });
-    return { shop, orders, busOf, call, sizeOf, waiting, released, serve };
+    return { shop, orders, busOf, call, sizeOf, waiting, released, serve, ran };
   }
 
   test.each(['least-privilege', 'allow-responses', 'accounts'])('everything works with %s', async (name) => {
@@ -76,13 +78,45 @@ describe.each([
     },
   );
 
-  test('a confined caller reaches no other partition, with an upload or without', async () => {
-    const { sizeOf, serve } = await secured(
-      documented('least-privilege', [
-        'publish: ["orders0", "orders1", "_IBUS.orders.*"]',
-        documented('confined'),
-      ]),
-    );
+  const confinedBy = (name) =>
+    documented('least-privilege', ['publish: ["orders0", "orders1", "_IBUS.orders.*"]', documented(name)]);
+
+  describe.each([
+    ['permissions', confinedBy('confined'), 'PERMISSION'],
+    ['its account', documented('confined-account'), 'NO_RESPONDERS'],
+  ])('a caller that is confined by %s', (_means, config, code) => {
+    const upload = [Buffer.alloc(3)];
+
+    test('streams from its partition, and runs no handler on another', async () => {
+      const { shop, sizeOf, serve, ran } = await secured(config);
+      await serve({ uploads: false });
+      await expect(sizeOf({}, 1)).rejects.toMatchObject({ code });
+      // Across accounts, nats-server 2.9 does not say that nobody listens.
+      for (const request of [{ upload }, { body: Buffer.alloc(2_000_000) }]) {
+        const sent = shop.sendRequest2({ queueId: 'orders', wsid: 1, ...request }, 1000);
+        await expect(sent).rejects.toThrow(/uploads: false|Timeout expired/);
+      }
+      const own = shop.sendRequest2({ queueId: 'orders', resource: '2000' }, 20_000);
+      expect(await outcome(own)).toEqual({ values: range(2000) });
+      expect(ran).toEqual([{ partition: 0, wsid: 0n }]);
+    });
+
+    test('reaches another with an upload, unless the service has uploads: false', async () => {
+      const { sizeOf, serve } = await secured(config);
+      await serve();
+      expect(await sizeOf({ upload }, 1)).toBe(3);
+    });
+
+    test("can send another partition's wsid, but only to its own partition", async () => {
+      const { sizeOf, serve, ran } = await secured(config);
+      await serve({ uploads: false });
+      await sizeOf({ partitionNumber: 0 }, 1);
+      expect(ran).toEqual([{ partition: 0, wsid: 1n }]);
+    });
+  });
+
+  test('a caller that is denied the other partition by name keeps its uploads', async () => {
+    const { sizeOf, serve } = await secured(confinedBy('confined-with-uploads'));
     await serve();
     const upload = [Buffer.alloc(3)];
     expect(await sizeOf({ upload }, 0)).toBe(3);
