@@ -76,6 +76,10 @@ function tryRuntimes(project: Project): void {
     project.run(name, ...args, 'runtime.mjs');
     console.log(`${[name, ...args].join(' ')}: streams run, and import and require give one copy`);
   }
+  for (const { name, args } of installed) {
+    project.run(name, ...args, 'fetch-handler.mjs');
+    console.log(`${name}: its own server runs the fetch handler, with backpressure and cancellation`);
+  }
   for (const { name, startArgs } of installed) tryStart(project, name, startArgs);
 }
 

@@ -2,8 +2,8 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { checkContract, type Contract } from '../contract/contract.js';
 import { checkBoolean, checkFunction, checkInteger, checkKeys, invalid, show } from '../errors.js';
 import { checkTimeout } from '../transport/call-options.js';
-import { createCors, type Cors } from './cors.js';
-import type { GatewayTarget } from './target.js';
+import { createCors, type Cors } from './trust/cors.js';
+import type { GatewayTarget } from './visit/target.js';
 
 /** The options of `createGateway`. Times are in milliseconds; `Infinity` is allowed. */
 export interface GatewayOptions {
@@ -46,7 +46,7 @@ export interface GatewayOptions {
 }
 
 export interface GatewaySettings extends Required<
-  Omit<GatewayOptions, 'cors' | 'openapi' | 'maxBodyBytes' | 'maxUploadBytes'>
+  Omit<GatewayOptions, 'authorize' | 'cors' | 'openapi' | 'maxBodyBytes' | 'maxUploadBytes'>
 > {
   readonly openapi: { title: string; version: string } | undefined;
   readonly maxBodyBytes: number | undefined;
@@ -74,22 +74,23 @@ const KEYS = [
 ];
 export const DEFAULT_STALL_TIMEOUT_MS = 60_000;
 
-export function resolveGatewayOptions(options: GatewayOptions): GatewaySettings {
-  checkKeys(options, 'the options of createGateway', KEYS);
-  const { prefix = '/api', authorize = () => true, cors, contracts = [], openapi = false } = options;
+export function resolveGatewayOptions(
+  options: Omit<GatewayOptions, 'authorize'> & { authorize?: unknown },
+  owner: string,
+): GatewaySettings {
+  checkKeys(options, `the options of ${owner}`, KEYS);
+  const { prefix = '/api', authorize, crossSite = true, cors, contracts = [], openapi = false } = options;
   const { timeout = Infinity, idleTimeout = 30_000, stallTimeout = DEFAULT_STALL_TIMEOUT_MS } = options;
   if (typeof prefix !== 'string' || !/^(\/[^/?#\s]+)*\/?$/.test(prefix)) {
     throw invalid(`prefix must be a path such as "/api", or empty, not ${show(prefix)}`);
   }
-  checkFunction(authorize, 'authorize');
-  const { crossSite = true } = options;
+  if (authorize !== undefined) checkFunction(authorize, 'authorize');
   checkBoolean(crossSite, 'crossSite');
   return {
     prefix: prefix.replace(/\/$/, ''),
     contracts: checkContracts(contracts),
     openapi: resolveOpenapi(openapi, contracts),
     uploads: checkUploads(options.uploads),
-    authorize,
     crossSite,
     cors: cors === undefined ? undefined : createCors(cors),
     timeout: checkTimeout(timeout, 'timeout'),

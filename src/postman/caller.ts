@@ -6,7 +6,7 @@ import { InFlight } from '../async/in-flight.js';
 import { ignore } from '../async/promises.js';
 import { NO_BYTES } from '../codec/bytes.js';
 import { messageOf, show, StatusError } from '../errors.js';
-import { discardsResponse, endToEnd } from '../http/headers.js';
+import { discardsResponse, endToEnd } from '../http/visit/headers.js';
 import type { Broker } from './broker.js';
 import { parseHeaderLines, relayedHeaders, toHeaderLines } from './header-lines.js';
 import type { MessageCodec } from './messages.js';

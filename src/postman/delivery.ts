@@ -3,10 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { ConsumeMessage } from 'amqplib';
 import { Alarm } from '../async/alarm.js';
 import { BusError, malformed, messageOf, show, StatusError } from '../errors.js';
-import { bodyTooLarge } from '../http/body.js';
+import { bodyTooLarge } from '../http/visit/body.js';
 import { failureOf } from '../http/failure.js';
-import { checkStatus } from '../http/reply.js';
-import { splitUrl } from '../http/target.js';
+import { checkStatus } from '../http/visit/reply.js';
+import { splitUrl } from '../http/visit/target.js';
 import { failureResponse } from './failure-response.js';
 import {
   headersForGoCaller,

@@ -1,6 +1,6 @@
 import { Buffer } from 'node:buffer';
 import { failureMembers, type Failure } from '../http/failure.js';
-import { JSON_TYPE } from '../http/reply.js';
+import { JSON_TYPE } from '../http/visit/reply.js';
 import type { HttpResponse, PostmanErrorCode } from './protocol.js';
 
 /** A failure in the gateway's JSON. */

@@ -3,9 +3,9 @@ import { request as httpsRequest } from 'node:https';
 import { finished } from 'node:stream/promises';
 import { NO_BYTES } from '../codec/bytes.js';
 import { BusError, invalid, messageOf, StatusError } from '../errors.js';
-import { collect } from '../http/body.js';
-import { endToEnd, headersOf } from '../http/headers.js';
-import { splitUrl } from '../http/target.js';
+import { collect, headersOf } from '../http/node/message.js';
+import { endToEnd } from '../http/visit/headers.js';
+import { splitUrl } from '../http/visit/target.js';
 import { responseTooLarge, type Backend, type HttpRequest } from './protocol.js';
 
 /** Passes requests to an HTTP server. An endpoint only ever becomes the path, and redirects are not followed. */

@@ -2,9 +2,9 @@ import { Buffer } from 'node:buffer';
 import type { RequestHandler } from '../bus/handler.js';
 import type { Request } from '../codec/request.js';
 import { invalid, show, StatusError } from '../errors.js';
-import { bodyTooLarge } from '../http/body.js';
-import { bytesToText, endToEnd, valuesOf, type Header } from '../http/headers.js';
-import { checkStatus } from '../http/reply.js';
+import { bodyTooLarge, gather } from '../http/visit/body.js';
+import { bytesToText, endToEnd, valuesOf, type Header } from '../http/visit/headers.js';
+import { checkStatus } from '../http/visit/reply.js';
 import type { Caller } from './caller.js';
 import { isValidHeader } from './header-lines.js';
 import { WSID_HEADER } from './protocol.js';
@@ -15,7 +15,7 @@ export function createHandler(caller: Caller, service: string, maxBodyBytes: num
   return async (ctx, sender, request) => {
     const { method, upload } = request;
     if (request.body.length > maxBodyBytes) throw bodyTooLarge(maxBodyBytes);
-    const body = upload ? await gather(request.body, upload, maxBodyBytes) : request.body;
+    const body = upload ? await uploadAsBody(request.body, upload, maxBodyBytes) : request.body;
     const outgoing = { method, endpoint: endpointOf(request), headers: headersFor(request), body };
     const { status, headers, body: data } = await caller.call(service, outgoing, ctx.signal);
     checkStatus(status);
@@ -32,22 +32,13 @@ export function createHandler(caller: Caller, service: string, maxBodyBytes: num
 }
 
 /** Postman has one message for a request, so an upload becomes its body. */
-async function gather(
+function uploadAsBody(
   body: Uint8Array,
   upload: AsyncIterable<Uint8Array>,
   limit: number,
 ): Promise<Uint8Array> {
   if (body.length > 0) throw new StatusError(400, 'a Postman request has a body or an upload, not both');
-  let bytes = Buffer.alloc(0);
-  let size = 0;
-  for await (const chunk of upload) {
-    const needed = size + chunk.length;
-    if (needed > limit) throw bodyTooLarge(limit);
-    if (needed > bytes.length) bytes = Buffer.concat([bytes], Math.min(2 * needed, limit));
-    bytes.set(chunk, size);
-    size = needed;
-  }
-  return bytes.subarray(0, size);
+  return gather(upload, limit);
 }
 
 function endpointOf({ resource, query }: Request): string {

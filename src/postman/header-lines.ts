@@ -1,4 +1,4 @@
-import { canonicalName, endToEnd, isCarried, type Header } from '../http/headers.js';
+import { canonicalName, endToEnd, isCarried, type Header } from '../http/visit/headers.js';
 
 export function isToken(text: string): boolean {
   return /^[\w!#$%&'*+.^`|~-]+$/.test(text);

@@ -1,6 +1,6 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { RequestHandler } from '../bus/handler.js';
-import { Listener } from '../http/listener.js';
+import { Listener } from '../http/node/listener.js';
 import { graceDeadline } from '../service/lifecycle.js';
 import type { StopOptions } from '../service/service.js';
 import { Broker } from './broker.js';
@@ -35,7 +35,7 @@ export interface Postman extends AsyncDisposable {
 export async function createPostman(options: PostmanOptions): Promise<Postman> {
   const settings = resolvePostmanOptions(options);
   const { forward, expose } = options;
-  const { maxBodyBytes, report } = settings;
+  const { maxBodyBytes } = settings;
   const forwarder = forward === undefined ? undefined : forwardTo(forward, maxBodyBytes);
   const backend = expose === undefined ? forwarder : exposeQueue(expose, settings);
   const { amqp, wire } = await loadPeers();
@@ -52,7 +52,7 @@ export async function createPostman(options: PostmanOptions): Promise<Postman> {
 
   const postman: Postman = {
     handlerFor: (service) => createHandler(caller, service, maxBodyBytes),
-    listener: (request, response) => void listener.accept(request, response).catch(report),
+    listener: (request, response) => listener.accept(request, response),
     async close(stop) {
       const deadline = graceDeadline(stop);
       // In this order, because a backend may have to make calls to finish its work.

@@ -1,5 +1,5 @@
 import { BusError, StatusError } from '../errors.js';
-import type { Header } from '../http/headers.js';
+import type { Header } from '../http/visit/headers.js';
 
 /** An HTTP request, as it crosses the broker. */
 export interface HttpRequest {

@@ -38,6 +38,12 @@ test('it serves on loopback, and at SIGTERM finishes its streams and exits with 
   expect(await exited).toMatchObject({ code: 0, stderr: '' });
 });
 
+test('--no-cross-site refuses the pages of other sites', async () => {
+  const { url } = await startGateway('--no-cross-site');
+  const from = async (site) => (await send(url, '/api', { headers: { 'sec-fetch-site': site } })).status;
+  expect([await from('cross-site'), await from('same-origin')]).toEqual([403, 200]);
+});
+
 test.each(['50ms', '0s'])('a stream that outlasts --grace %s ends with an error record', async (grace) => {
   await openPair(
     server,

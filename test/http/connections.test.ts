@@ -5,10 +5,10 @@ import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { createGateway } from '../../src/http/index.js';
-import { startServer } from '../../src/http/server.js';
+import { startServer } from '../../src/http/node/server.js';
 import { StatusError } from '../../src/index.js';
 import { MODES, openPair, ownServer, sharedServer } from '../support/harness.js';
-import { begin, hastenHeartbeats, listen, openGateway, read, send } from '../support/http.js';
+import { adapter, begin, hastenHeartbeats, listen, openGateway, read, send } from '../support/http.js';
 import { aborted, event, reaches, streaming } from '../support/streams.js';
 
 const server = sharedServer();
@@ -56,7 +56,8 @@ describe('server-sent events from a handler that thinks', () => {
   });
 });
 
-describe('a client that stops sending after its request', () => {
+// A fetch handler never sees the connection.
+describe.skipIf(adapter.isFetch)('a client that stops sending after its request', () => {
   test.each(['1.0', '1.1'])('gets its answer over HTTP/%s', async (version) => {
     const { url } = await openGateway(server, echo);
     const answer = await text(
@@ -159,8 +160,10 @@ test('a body that comes byte by byte arrives whole', async () => {
   const { url } = await openGateway(server, echo);
   const body = 'abcdefg'.repeat(1000);
   const chunks = [...body].map((letter) => `1\r\n${letter}\r\n`).join('');
-  const head = 'POST /api/q/0 HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n';
-  expect(await text(dial(url).end(`${head}${chunks}0\r\n\r\n`))).toContain(`"${body}"`);
+  const head = 'POST /api/q/0 HTTP/1.1\r\nHost: a\r\nConnection: close\r\nTransfer-Encoding: chunked\r\n\r\n';
+  const socket = dial(url);
+  socket.write(`${head}${chunks}0\r\n\r\n`);
+  expect(await text(socket)).toContain(`"${body}"`);
 });
 
 test('what authorize enters stays out of later requests, and what middleware has set reaches it', async () => {

@@ -14,6 +14,7 @@ import {
   begin,
   listen,
   listenHttp2,
+  nodeTest,
   open,
   openContractGateway,
   openGateway,
@@ -94,7 +95,7 @@ describe('a download', () => {
     await expect(buffer(request)).rejects.toThrow('NGHTTP2_INTERNAL_ERROR');
   });
 
-  test('is reset on HTTP/1.0, where a close would pass for the end', async () => {
+  nodeTest()('is reset on HTTP/1.0, where a close would pass for the end', async () => {
     const { url, go } = await begun({}, () => [Symbol('cannot be sent')]);
     const socket = connect(Number(new URL(url).port), '127.0.0.1');
     socket.write('GET /api/q/0/r HTTP/1.0\r\n\r\n');

@@ -4,7 +4,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { createGateway } from '../../src/http/index.js';
 import { StatusError } from '../../src/index.js';
 import { openBus, openPair, ownServer, sharedServer } from '../support/harness.js';
-import { begin, listen, openGateway, read, send } from '../support/http.js';
+import { adapter, begin, listen, openGateway, read, repeated, send } from '../support/http.js';
 import { aborted, event, hex, range, streaming } from '../support/streams.js';
 
 const server = sharedServer();
@@ -23,13 +23,16 @@ describe('requests', () => {
       { method, body: Buffer.of(0, 255), headers: { 'content-length': 2, 'x-two': ['a, b', 'c'] } },
       '/api/q/9007199254740993/a/../b.c%20%C3%A9+?x=1&x=a+b%26=&flag&__proto__=p',
     );
+    // A `Request` cannot hold it.
+    if (adapter.isFetch && method === 'GET')
+      return expect(answer.json()).toEqual(failure(400, 'body of a GET'));
     expect([answer.status, answer.headers['content-type']]).toEqual([200, 'application/json']);
     expect(answer.json()).toMatchObject({
       method,
       wsid: '9007199254740993',
       partitionNumber: 1,
-      resource: 'a/../b.c é+',
-      header: { 'X-Two': ['a, b', 'c'] },
+      resource: adapter.isFetch ? 'b.c é+' : 'a/../b.c é+',
+      header: { 'X-Two': repeated('a, b', 'c') },
       body: '00ff',
     });
     expect(answer.text).toContain('"query":{"x":["1","a b&="],"flag":[""],"__proto__":["p"]}');

@@ -1,16 +1,15 @@
 import { once } from 'node:events';
 import { constants } from 'node:http2';
 import { expect, test, vi } from 'vitest';
-import { createGateway } from '../../src/http/index.js';
 import { openPair, sharedServer } from '../support/harness.js';
-import { listenHttp2 } from '../support/http.js';
+import { listenHttp2, mountGateway, nodeTest, repeated } from '../support/http.js';
 import { aborted, counting, event, range, streaming } from '../support/streams.js';
 
 const server = sharedServer();
 
 async function open(handler, options?) {
   const { caller } = await openPair(server, handler);
-  const gateway = createGateway(caller, options);
+  const gateway = mountGateway(caller, options);
   return { caller, gateway, ...(await listenHttp2(gateway)) };
 }
 
@@ -20,7 +19,7 @@ test('a request arrives with Host and without pseudo-headers', async () => {
   const { send } = await open(echo);
   const answer = await send({ ':method': 'POST', ':authority': 'shop.example', 'x-two': ['a', 'b'] }, 'hi');
   expect(JSON.parse(answer.text)).toEqual([
-    { Host: ['shop.example'], 'X-Two': ['a', 'b'] },
+    { Host: ['shop.example'], 'X-Two': repeated('a', 'b') },
     { Host: 'shop.example' },
     'hi',
   ]);
@@ -63,7 +62,7 @@ test.each(['leaves', 'stalls'])(
   },
 );
 
-test('a client that stalls is cut off also after a handler has been quiet for that long', async () => {
+nodeTest()('a client that stalls is cut off also after a handler has been quiet for that long', async () => {
   const [signal, quiet] = [event(), event()];
   const late = streaming(async function* (ctx) {
     signal.resolve(ctx.signal);
@@ -87,7 +86,7 @@ test('a body that is reset halfway reaches no handler', async () => {
   expect([handler.mock.calls, caller.errors]).toEqual([[], []]);
 });
 
-test('100 Continue waits for authorize', async () => {
+nodeTest()('100 Continue waits for authorize', async () => {
   const { request, http2, gateway } = await open(echo, { authorize: ({ headers }) => 'x-ok' in headers });
   http2.on('checkContinue', gateway);
   for (const [headers, outcome] of [

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { StatusError } from '../../src/index.js';
 import { MODES, ownServer, sharedServer } from '../support/harness.js';
-import { begin, openGateway, read } from '../support/http.js';
+import { begin, nodeTest, openGateway, read } from '../support/http.js';
 import { aborted, counting, event, range, streaming } from '../support/streams.js';
 
 const server = sharedServer();
@@ -273,7 +273,7 @@ describe('pace', () => {
     expect((await read(response)).text.slice(-200)).toMatch(/"status":502,.*too far behind/);
   });
 
-  test('leaving cancels pipelined requests too', async () => {
+  nodeTest()('leaving cancels pipelined requests too', async () => {
     const signals = [];
     const { url, gateway } = await openGateway(server, (ctx) => void signals.push(ctx.signal));
     const socket = connect(Number(new URL(url).port), '127.0.0.1');

@@ -3,10 +3,9 @@ import { describe, expect, test, vi } from 'vitest';
 import { z } from 'zod';
 import { bytes, stream, unary } from '../../src/contract/index.js';
 import { wsidOf } from '../../src/contract/key.js';
-import { createGateway } from '../../src/http/index.js';
 import { openContract } from '../contract/support.js';
 import { openPair, sharedServer } from '../support/harness.js';
-import { VERSIONS } from '../support/http.js';
+import { mountGateway, VERSIONS } from '../support/http.js';
 import { event } from '../support/streams.js';
 
 const server = sharedServer();
@@ -73,7 +72,7 @@ async function start(version, route, accept, options = {}, overrides = {}) {
   };
   const opened = await openContract(server, METHODS, { handlers });
   const send = await VERSIONS[version](
-    createGateway(opened.caller, { contracts: [opened.contract], ...options }),
+    mountGateway(opened.caller, { contracts: [opened.contract], ...options }),
   );
   const call = (name, input?, { method = 'POST', wsid = 0, headers = {} } = {}) =>
     send(method, ROUTES[route](name, wsid), { accept, ...headers }, JSON.stringify(input));
@@ -187,6 +186,6 @@ test.each(Object.keys(VERSIONS))("a single response keeps its file's name over %
   const { caller } = await openPair(server, (_ctx, sender) =>
     sender.sendResponse({ statusCode: 200, data: 'text', headers }),
   );
-  const answer = await (await VERSIONS[version](createGateway(caller)))('GET', '/api/q/0/report');
+  const answer = await (await VERSIONS[version](mountGateway(caller)))('GET', '/api/q/0/report');
   expect([answer.headers['content-disposition'], answer.headers['x-added']]).toEqual([NAME, undefined]);
 });

@@ -67,7 +67,7 @@ test.each([
     stderr: `ibus: the Postman bridge needs ${missing}: run npm install ${missing}\n`,
   });
   const script = `Object.keys({ ...require('ibus-nats/http'), ...require('ibus-nats/postman') }).join()`;
-  expect((await node('-p', script)).stdout).toBe('createGateway,createPostman\n');
+  expect((await node('-p', script)).stdout).toBe('createFetchHandler,createGateway,createPostman\n');
 });
 
 describe.runIf(hasRabbitMq())('against RabbitMQ', () => {

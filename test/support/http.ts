@@ -3,11 +3,40 @@ import { createServer, request } from 'node:http';
 import { connect, createServer as createHttp2Server } from 'node:http2';
 import { connect as dial } from 'node:net';
 import { buffer } from 'node:stream/consumers';
-import { onTestFinished, vi } from 'vitest';
+import { getRequestListener } from '@hono/node-server';
+import { onTestFinished, test, vi } from 'vitest';
 import { createHttpClient } from '../../src/contract/index.js';
-import { createGateway } from '../../src/http/index.js';
+import { createFetchHandler, createGateway } from '../../src/http/index.js';
 import { openContract } from '../contract/support.js';
 import { openPair } from './harness.js';
+
+/** Which adapter `mountGateway` uses. fetch-suite.test.ts changes it, and then loads the other suites. */
+export const adapter = { isFetch: false };
+
+/** A test of what only the Node listener can do, since a fetch handler never sees the connection. */
+export const nodeTest = () => test.skipIf(adapter.isFetch);
+
+/** A header that was sent several times, as a handler gets it. `Headers` joins the values. */
+export const repeated = (...values) => (adapter.isFetch ? [values.join(', ')] : values);
+
+/** A gateway as a listener for Node's servers. `authorize` is written for `createGateway`, whichever the adapter. */
+export function mountGateway(bus, options = {}) {
+  if (!adapter.isFetch) return createGateway(bus, options);
+  const authorize =
+    options.authorize &&
+    ((request, target, responseHeaders) => {
+      const headers = new Proxy(request.headers, {
+        get: (own, name) => own.get(name) ?? undefined,
+        has: (own, name) => own.has(name),
+        set: (own, name, value) => (own.set(name, value), true),
+      });
+      const setHeader = (name, value) => responseHeaders.set(name, value);
+      return options.authorize({ headers }, target, { setHeader });
+    });
+  const handle = createFetchHandler(bus, { ...options, authorize });
+  const listener = getRequestListener(handle, { overrideGlobalObjects: false, hostname: 'localhost' });
+  return Object.assign(listener, { close: handle.close });
+}
 
 /** Serves `listener` on loopback for the current test, and gives the server with its `url`. */
 export async function listen(listener, port = 0) {
@@ -43,7 +72,7 @@ export const send = async (url, path, options?) => read(await open(url, path, op
 /** A gateway in front of a service for queue `q`. `send` and `open` take a path that defaults to that queue. */
 export async function openGateway(server, handler, options = {}, pairOptions = {}) {
   const pair = await openPair(server, handler, pairOptions);
-  const gateway = createGateway(pair.caller, options);
+  const gateway = mountGateway(pair.caller, options);
   const { url } = await listen(gateway);
   return {
     ...pair,
@@ -124,7 +153,7 @@ export function hastenHeartbeats() {
 /** A contract on queue `q`, a service for it and a gateway. `client` calls over HTTP, and `send` takes a path under `/api/q/`. */
 export async function openContractGateway(server, methods, handlers, options = {}, clientOptions = {}) {
   const opened = await openContract(server, methods, handlers && { handlers });
-  const gateway = createGateway(opened.caller, { contracts: [opened.contract], ...options });
+  const gateway = mountGateway(opened.caller, { contracts: [opened.contract], ...options });
   const http = await listen(gateway);
   const { url } = http;
   return {

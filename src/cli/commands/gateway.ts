@@ -1,7 +1,7 @@
 import { invalid, show } from '../../errors.js';
-import { createGateway } from '../../http/gateway.js';
+import { createGateway } from '../../http/node/gateway.js';
 import { resolveGatewayOptions, type GatewayOptions } from '../../http/options.js';
-import { startServer } from '../../http/server.js';
+import { startServer } from '../../http/node/server.js';
 import { defineCommand } from '../command.js';
 import { CONNECTION_FLAGS, withBus } from '../connection.js';
 import { loadContracts } from '../contract-modules.js';
@@ -75,7 +75,7 @@ export const gateway = defineCommand({
       uploads: flags.upload,
     };
     // Finds a bad flag before anything is dialled.
-    const { prefix } = resolveGatewayOptions(options);
+    const { prefix } = resolveGatewayOptions(options, 'the gateway');
     const settings = queueSettings(flags);
     const queues = {
       ...Object.fromEntries(contracts.map((each) => [each.queue, each.partitions])),

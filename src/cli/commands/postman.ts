@@ -1,6 +1,6 @@
 import type { Bus } from '../../bus/bus.js';
 import { invalid, messageOf, show, StatusError } from '../../errors.js';
-import { startServer } from '../../http/server.js';
+import { startServer } from '../../http/node/server.js';
 import { wsidFromHeader } from '../../postman/expose.js';
 import { describeOrigin, resolvePostmanOptions, type PostmanOptions } from '../../postman/options.js';
 import { createPostman } from '../../postman/postman.js';

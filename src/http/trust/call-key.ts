@@ -3,7 +3,7 @@ import { wsidOf } from '../../contract/key.js';
 import type { ContractMethod } from '../../contract/method.js';
 import { invalidInput, type RpcError } from '../../contract/rpc-error.js';
 import { validatorOf } from '../../contract/schema.js';
-import type { Input } from '../contract-request.js';
+import type { Input } from '../routes/contract-request.js';
 
 /**
  * The caller's choice, or else what the method's key gives. An ordered method's key always rules: a

@@ -1,10 +1,11 @@
 import { StatusError } from '../../errors.js';
-import type { Cors } from '../cors.js';
+import type { WebRequest } from '../visit/visit.js';
+import type { Cors } from './cors.js';
 
 /** Throws a 403 for a request that a page of another origin has sent, unless `cors` admits that origin. */
-export function refuseCrossSite(header: (name: string) => string | undefined, cors: Cors | undefined): void {
-  const origin = header('origin');
-  if (isOwn(header('sec-fetch-site'), origin, header('host')) || cors?.admits(origin)) return;
+export function refuseCrossSite(request: WebRequest, cors: Cors | undefined): void {
+  const origin = request.header('origin');
+  if (isOwn(request.header('sec-fetch-site'), origin, request.header('host')) || cors?.admits(origin)) return;
   throw new StatusError(
     403,
     "another site's page sent this request, and crossSite is false; cors.origins can admit its origin",

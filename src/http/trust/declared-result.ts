@@ -6,7 +6,7 @@ import { isPending } from '../../contract/schema.js';
 import { ERROR_SECTION, readError } from '../../contract/wire.js';
 import { StatusError } from '../../errors.js';
 import type { Element } from '../../sections/section.js';
-import type { Printable } from '../formats.js';
+import type { Printable } from '../answers/formats.js';
 import { rawOf, type DeclaredOnly } from './declared.js';
 import { parseTree, textOfTree, type JsonNode } from './json-tree.js';
 
