@@ -1,58 +1,51 @@
-// npm run bench:gateway [-- --write]: rows per second through the gateway, and its memory with a slow client.
+// npm run bench:gateway [-- --write] [--release] [--only speed|memory]
+// The speed of the gateway on both adapters, and its memory with a slow client. --release adds 1.1's listener.
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
-import { get, type IncomingMessage } from 'node:http';
+import { Agent, get, type IncomingMessage } from 'node:http';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { parseArgs } from 'node:util';
+import { buildRelease, folderOf } from '../../dev/compat/release.js';
 import { startNatsServer } from '../../dev/nats-server.js';
 import { figure, machine, median, publish, table } from '../support/report.js';
 import { startWorker } from '../support/worker.js';
+import { call, file, FORMATS, items, rows, type Accept, type Load } from './loads.js';
 import type { Side } from './side.js';
 
-const SMALL_ROWS = { count: 1_000_000, padding: 77 };
-const LARGE_ROW_PADDING = 977;
+const ROWS = 1_000_000;
+const ITEMS = 300_000;
+const CALLS = 10_000;
+const CALLERS = 20;
+const SMALL_PADDING = 77;
+const LARGE_PADDING = 977;
 const SLOW_BYTES_PER_SECOND = 40e6;
 const RUNS = 5;
-const LIMIT_MS = 300_000;
+const LIMIT_MS = 1_200_000;
 
-/** What each format must deliver: the text before, for each row, and after. */
-const FORMATS = {
-  'application/json': {
-    head: '{"sections":[{"type":"rows","elements":[',
-    row: (json: string, id: number) => (id === 0 ? json : `,${json}`),
-    tail: ']}]}',
-  },
-  'application/x-ndjson': {
-    head: '{"section":{"kind":"array","type":"rows","path":[]}}\n',
-    row: (json: string) => `{"element":${json}}\n`,
-    tail: '{"end":true}\n',
-  },
-  'text/event-stream': {
-    head: 'event: section\ndata: {"section":{"kind":"array","type":"rows","path":[]}}\n\n',
-    row: (json: string) => `event: element\ndata: {"element":${json}}\n\n`,
-    tail: 'event: end\ndata: {"end":true}\n\n',
-  },
-};
+const { values: flags } = parseArgs({
+  options: { write: { type: 'boolean' }, release: { type: 'boolean' }, only: { type: 'string' } },
+});
+if (flags.only && (flags.write || !['speed', 'memory'].includes(flags.only)))
+  throw new Error('--only takes speed or memory, and cannot go with --write');
 
-interface Load {
-  accept: keyof typeof FORMATS;
-  count: number;
-  padding: number;
+interface Subject {
+  readonly name: string;
+  readonly adapter: 'node' | 'fetch';
+  readonly folder: string;
 }
 
-function expectedDigest({ accept, count, padding }: Load): string {
-  const { head, row, tail } = FORMATS[accept];
-  const hash = createHash('sha1').update(head);
-  const text = 'x'.repeat(padding);
-  for (let id = 0; id < count; id++) hash.update(row(`{"id":${id},"text":"${text}"}`, id));
-  return hash.update(tail).digest('hex');
-}
+const ADAPTERS: Subject[] = [
+  { name: 'createGateway', adapter: 'node', folder: '.' },
+  { name: 'createFetchHandler', adapter: 'fetch', folder: '.' },
+];
+const RELEASED: Subject = { name: 'createGateway of 1.1', adapter: 'node', folder: folderOf('1.1') };
 
-async function download(port: number, load: Load, digest: string, bytesPerSecond = Infinity) {
-  const url = `http://127.0.0.1:${port}/api/bench/0/rows?count=${load.count}&padding=${load.padding}`;
+const agent = new Agent({ keepAlive: true });
+
+async function download(port: number, { path, accept, digest }: Load, bytesPerSecond = Infinity) {
   const start = performance.now();
-  const [response] = (await once(get(url, { headers: { accept: load.accept } }), 'response')) as [
-    IncomingMessage,
-  ];
+  const request = get({ host: '127.0.0.1', port, path, agent, headers: { accept } });
+  const [response] = (await once(request, 'response')) as [IncomingMessage];
   const hash = createHash('sha1');
   let bytes = 0;
   for await (const chunk of response as AsyncIterable<Buffer>) {
@@ -61,61 +54,100 @@ async function download(port: number, load: Load, digest: string, bytesPerSecond
     const ahead = start + (1000 * bytes) / bytesPerSecond - performance.now();
     if (ahead > 1) await sleep(ahead);
   }
-  if (hash.digest('hex') !== digest) throw new Error(`${url} did not deliver the expected bytes`);
+  if (hash.digest('hex') !== digest) throw new Error(`${path} did not deliver the expected bytes`);
   return { bytes, seconds: (performance.now() - start) / 1000 };
 }
 
-const megabytes = (bytes: number) => `${Math.round(bytes / 1e6)} MB`;
+async function makeCalls(port: number, load: Load): Promise<void> {
+  async function caller(): Promise<void> {
+    for (let made = 0; made < CALLS / CALLERS; made++) await download(port, load);
+  }
+  await Promise.all(Array.from({ length: CALLERS }, caller));
+}
+
+async function startGateway({ adapter, folder }: Subject) {
+  const worker = await start(folder);
+  return { worker, port: await worker.call('listen', adapter) };
+}
+
+/** The gateways take turns within each run, so that the machine's moods fall on all alike. */
+async function measureSpeed(subjects: Subject[]): Promise<string[]> {
+  const gateways = await Promise.all(subjects.map(startGateway));
+  const works = [
+    ...(Object.keys(FORMATS) as Accept[]).map((accept) => ({
+      name: `rows, ${accept}`,
+      count: ROWS,
+      load: rows(accept, ROWS, SMALL_PADDING),
+      run: download,
+    })),
+    { name: 'items with a zod schema', count: ITEMS, load: items(ITEMS, SMALL_PADDING), run: download },
+    ...(['queue', 'contract'] as const).map((route) => ({
+      name: `calls, ${route} route`,
+      count: CALLS,
+      load: call(route, SMALL_PADDING),
+      run: makeCalls,
+    })),
+  ];
+  const [speeds, costs]: [string[][], string[][]] = [[], []];
+  for (const { name, count, load, run } of works) {
+    const samples = gateways.map((gateway) => ({ ...gateway, rates: [] as number[], cpu: [] as number[] }));
+    for (let round = 0; round < RUNS; round++) {
+      for (const { worker, port, rates, cpu } of samples) {
+        const [cpuBefore, startedAt] = [await worker.call('cpuSeconds'), performance.now()];
+        await run(port, load);
+        rates.push((1000 * count) / (performance.now() - startedAt));
+        cpu.push((1e6 * ((await worker.call('cpuSeconds')) - cpuBefore)) / count);
+      }
+    }
+    const spread = (rates: number[]) => `${figure(Math.min(...rates))} to ${figure(Math.max(...rates))}`;
+    speeds.push([name, ...samples.map(({ rates }) => `${figure(median(rates))} (${spread(rates)})`)]);
+    costs.push([name, ...samples.map(({ cpu }) => median(cpu).toPrecision(3))]);
+  }
+  await Promise.all(gateways.map(({ worker }) => worker.kill()));
+  const names = subjects.map(({ name }) => name);
+  return [
+    table([`Per second: median (range) of ${RUNS} runs`, ...names], speeds),
+    table(["The gateway's CPU time for each, in µs", ...names], costs),
+  ];
+}
+
+async function measureMemory(): Promise<string> {
+  const megabytes = (bytes: number) => `${Math.round(bytes / 1e6)} MB`;
+  const loads = [
+    ['rows', rows('application/json', 100_000, LARGE_PADDING)],
+    ['rows', rows('application/json', 1_000_000, LARGE_PADDING)],
+    ['a file', file(16_000, 62_500)],
+  ] as const;
+  const peaks: string[][] = [];
+  for (const subject of ADAPTERS) {
+    for (const [kind, load] of loads) {
+      const { worker, port } = await startGateway(subject);
+      const atRest = await worker.call('peakBytes');
+      const { bytes, seconds } = await download(port, load, SLOW_BYTES_PER_SECOND);
+      const peak = await worker.call('peakBytes');
+      const rate = `${megabytes(bytes / seconds)}/s`;
+      peaks.push([`${megabytes(bytes)}, ${kind}`, subject.name, rate, megabytes(atRest), megabytes(peak)]);
+      await worker.kill();
+    }
+  }
+  return table(['To a slow client', 'through', 'read at', 'gateway at rest', 'gateway peak'], peaks);
+}
 
 setTimeout(() => {
   throw new Error(`the benchmark did not finish in ${LIMIT_MS / 1000} s`);
 }, LIMIT_MS).unref();
 
+if (flags.release) buildRelease('1.1');
 const nats = await startNatsServer();
-const start = () => startWorker<Side>(new URL('side.ts', import.meta.url), [nats.url]);
-const [service, gateway] = await Promise.all([start(), start()]);
+const start = (folder: string) => startWorker<Side>(new URL('side.ts', import.meta.url), [nats.url, folder]);
+const service = await start('.');
 await service.call('serve');
-const port = await gateway.call('listen');
 
-const speeds: string[][] = [];
-for (const accept of Object.keys(FORMATS) as Load['accept'][]) {
-  const load = { accept, ...SMALL_ROWS };
-  const digest = expectedDigest(load);
-  const rates: number[] = [];
-  while (rates.length < RUNS) rates.push(load.count / (await download(port, load, digest)).seconds);
-  speeds.push([
-    accept,
-    figure(median(rates)),
-    `${figure(Math.min(...rates))} to ${figure(Math.max(...rates))}`,
-  ]);
-}
-await gateway.kill();
-
-const peaks: string[][] = [];
-for (const count of [100_000, 1_000_000]) {
-  const fresh = await start();
-  const load: Load = { accept: 'application/json', count, padding: LARGE_ROW_PADDING };
-  const atRest = await fresh.call('peakBytes');
-  const { bytes, seconds } = await download(
-    await fresh.call('listen'),
-    load,
-    expectedDigest(load),
-    SLOW_BYTES_PER_SECOND,
-  );
-  peaks.push([
-    megabytes(bytes),
-    `${megabytes(bytes / seconds)}/s`,
-    megabytes(atRest),
-    megabytes(await fresh.call('peakBytes')),
-  ]);
-  await fresh.kill();
-}
+const report = [`${machine(nats.version)}.`];
+if (flags.only !== 'memory')
+  report.push(...(await measureSpeed(flags.release ? [RELEASED, ...ADAPTERS] : ADAPTERS)));
+if (flags.only !== 'speed') report.push(await measureMemory());
+agent.destroy();
 await service.kill();
 await nats.stop();
-
-const report = [
-  `${machine(nats.version)}.`,
-  table([`Rows/s, ${RUNS} runs`, 'median', 'range'], speeds),
-  table(['To a slow client', 'read at', 'gateway at rest', 'gateway peak'], peaks),
-];
-await publish('gateway', report.join('\n\n'), process.argv.includes('--write'));
+await publish('gateway', report.join('\n\n'), flags.write === true);
