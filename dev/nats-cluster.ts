@@ -18,6 +18,8 @@ export interface ClusterNode {
 
 export interface Cluster {
   readonly nodes: readonly ClusterNode[];
+  /** The running node that leads a stream, once one does. */
+  leaderOf(stream: string): Promise<ClusterNode>;
   stop(): Promise<void>;
 }
 
@@ -55,6 +57,7 @@ export async function startCluster({ jetstream, config = '' }: ClusterOptions = 
   await formed(nodes, jetstream);
   return {
     nodes,
+    leaderOf: (stream) => leaderOf(nodes, stream),
     async stop() {
       await Promise.all(nodes.flatMap(({ proxy, server }) => [proxy.close(), server.stop()]));
       rmSync(store, { recursive: true, force: true });
@@ -62,7 +65,7 @@ export async function startCluster({ jetstream, config = '' }: ClusterOptions = 
   };
 }
 
-async function freePort(): Promise<number> {
+export async function freePort(): Promise<number> {
   const listener = createServer().listen(0, '127.0.0.1');
   await once(listener, 'listening');
   const { port } = listener.address() as AddressInfo;
@@ -84,6 +87,21 @@ async function formed(nodes: readonly ClusterNode[], jetstream: boolean | undefi
     await Promise.all(clients.flatMap((client) => subjects.map((subject) => answered(client, subject))));
   } finally {
     await Promise.all(clients.map((client) => client.close()));
+  }
+}
+
+async function leaderOf(nodes: readonly ClusterNode[], stream: string): Promise<ClusterNode> {
+  const client = await connect({ servers: nodes.map(({ server }) => server.url) });
+  try {
+    const { streams } = await client.jetstreamManager({ checkAPI: false, timeout: 500 });
+    for (const deadline = performance.now() + 60_000; performance.now() < deadline; await delay(25)) {
+      const info = await streams.info(stream).catch(() => undefined);
+      const leader = nodes.find((_node, index) => `node${index}` === info?.cluster?.leader);
+      if (leader) return leader;
+    }
+    throw new Error(`no node leads stream ${stream}`);
+  } finally {
+    await client.close();
   }
 }
 

@@ -1,9 +1,7 @@
-// A JetStream KV bucket through plain requests, which both generations of the client can make.
 import { Buffer } from 'node:buffer';
-import { BusError, invalid, isRecord, malformed } from '../errors.js';
-import { gather } from '../transport/gather.js';
-import type { HeaderValues } from '../transport/headers.js';
+import { BusError, invalid } from '../errors.js';
 import type { Transport } from '../transport/transport.js';
+import { failedWith, JetStream, type Reply, type StreamConfig } from './jetstream.js';
 import type { BalanceSettings } from './options.js';
 
 export interface Entry {
@@ -14,63 +12,56 @@ export interface Entry {
   readonly time: number;
 }
 
-interface Reply {
-  readonly error?: { readonly code?: number; readonly err_code?: number; readonly description?: string };
-  readonly seq?: number;
-  readonly message?: { readonly seq: number; readonly data?: string; readonly time: string };
-  readonly config?: { readonly num_replicas: number; readonly max_age?: number };
-}
-
-// The `err_code`s of the JetStream API.
-const NO_MESSAGE = 10037;
-const NO_STREAM = 10059;
-const STREAM_EXISTS = 10058;
-const WRONG_REVISION = [10071, 10164];
-const NOT_ENABLED = [10039, 10076];
-
 /** Before this, concurrent writes to a replicated bucket could all pass their check. */
 const MIN_REPLICATED_VERSION = '2.9.21';
+/** The fewest copies that outlive a node. */
+const DEFAULT_REPLICAS = 3;
+/** For accounts that demand a size. A bucket keeps one value for each key, and a table takes a few kilobytes. */
+const MAX_BYTES = 4 << 20;
 
-/** Whether a failure may pass by itself, as when a cluster elects a leader. A write may have landed all the same. */
-export function isPassing({ code, status }: BusError): boolean {
-  return code === 'TIMEOUT' || (code === 'REMOTE' && status === 503);
-}
-
+/** The JetStream KV bucket that keeps tables and leases. */
 export class Bucket {
-  readonly name: string;
+  /** Its name and domain, for messages. */
+  readonly label: string;
+  /** How long a read or a write waits for its answer. */
+  readonly timeoutMs: number;
   readonly #transport: Transport;
-  readonly #stream: string;
-  readonly #replicas: number;
-  readonly #timeout: number;
+  readonly #settings: BalanceSettings;
+  readonly #jetStream: JetStream;
+  readonly #report: (error: BusError) => void;
+  #singleCopyReported = false;
 
-  constructor(transport: Transport, { bucket, replicas, leaseMs }: BalanceSettings) {
-    this.name = bucket;
+  constructor(transport: Transport, settings: BalanceSettings, report: (error: BusError) => void) {
+    const { bucket, domain } = settings;
     this.#transport = transport;
-    this.#stream = `KV_${bucket}`;
-    this.#replicas = replicas;
-    this.#timeout = Math.min(Math.max(leaseMs / 4, 1000), 5000);
+    this.#settings = settings;
+    this.#report = report;
+    this.#jetStream = new JetStream(transport, settings);
+    this.label = domain === undefined ? `bucket ${bucket}` : `bucket ${bucket} of domain ${domain}`;
+    this.timeoutMs = this.#jetStream.timeoutMs;
   }
 
   /** Creates the bucket if it is missing, and throws unless it can keep leases safely. */
   async open(): Promise<void> {
-    this.#checkVersion(this.#replicas);
-    let reply = await this.#api('STREAM.INFO');
-    if (failedWith(reply, NO_STREAM)) reply = await this.#api('STREAM.CREATE', this.#config());
-    if (failedWith(reply, STREAM_EXISTS)) reply = await this.#api('STREAM.INFO');
+    if ((this.#settings.replicas ?? 1) > 1 && this.#serverIsTooOld) throw this.#tooOld();
+    let reply = await this.#jetStream.api('STREAM.INFO');
+    if (failedWith(reply, 'noStream')) reply = await this.#create();
+    if (failedWith(reply, 'streamExists')) reply = await this.#jetStream.api('STREAM.INFO');
     if (!reply.config) throw this.#refusal(reply);
-    const { num_replicas: replicas, max_age: maxAge } = reply.config;
-    this.#checkVersion(replicas);
-    if (maxAge) throw invalid(`bucket ${this.name} lets its keys expire; give balance one without a TTL`);
-    if (replicas < this.#replicas) {
-      const fault = `balance.replicas is ${this.#replicas}, but bucket ${this.name} has ${replicas}`;
-      throw invalid(`${fault}; raise that, or name another bucket`);
-    }
+    this.#checkConfig(reply.config);
+    if (reply.config.num_replicas === 1 && isClustered(reply)) this.#reportSingleCopy();
+  }
+
+  /** Throws if the bucket exists and cannot keep leases safely. */
+  async check(): Promise<void> {
+    const { config } = await this.#jetStream.api('STREAM.INFO');
+    if (config) this.#checkConfig(config);
   }
 
   /** Asks the leader, yet may be stale while another is elected: only a write proves a revision current. */
   async read(key: string): Promise<Entry> {
-    const reply = await this.#api('STREAM.MSG.GET', { last_by_subj: this.#subject(key) });
-    if (failedWith(reply, NO_MESSAGE, NO_STREAM)) return { value: '', revision: 0, time: 0 };
+    const reply = await this.#jetStream.api('STREAM.MSG.GET', { last_by_subj: this.#subject(key) });
+    if (failedWith(reply, 'noMessage', 'noStream')) return { value: '', revision: 0, time: 0 };
     if (!reply.message) throw this.#refusal(reply);
     const { seq, data = '', time } = reply.message;
     return { value: Buffer.from(data, 'base64').toString(), revision: seq, time: Date.parse(time) || 0 };
@@ -79,88 +70,99 @@ export class Bucket {
   /** Resolves to the new revision, or to `undefined` if the key is no longer at `revision`. */
   async replace(key: string, revision: number, value: string): Promise<number | undefined> {
     const headers = { 'Nats-Expected-Last-Subject-Sequence': String(revision) };
-    const reply = await this.#request(this.#subject(key), value, headers).catch((error: BusError) => {
-      if (error.code !== 'NO_RESPONDERS') throw error;
-      throw this.#refusal({ error: { code: 503, description: 'it takes no writes at present' } });
-    });
-    if (failedWith(reply, ...WRONG_REVISION)) return undefined;
+    const reply = await this.#jetStream.write(this.#subject(key), value, headers);
+    if (failedWith(reply, 'wrongRevision')) return undefined;
     if (reply.error || !reply.seq) throw this.#refusal(reply);
     return reply.seq;
   }
 
   #subject(key: string): string {
-    return `$KV.${this.name}.${key}`;
+    return `$KV.${this.#settings.bucket}.${key}`;
   }
 
-  #config(): object {
-    return {
-      name: this.#stream,
+  /** Only JetStream knows whether it is a cluster with room for three copies, so it is simply asked for them. */
+  async #create(): Promise<Reply> {
+    const { replicas } = this.#settings;
+    if (replicas !== undefined || this.#serverIsTooOld) return this.#createWith(replicas ?? 1);
+    const reply = await this.#createWith(DEFAULT_REPLICAS);
+    return failedWith(reply, 'notClustered', 'tooFewNodes', 'overLimit') ? this.#createWith(1) : reply;
+  }
+
+  async #createWith(replicas: number): Promise<Reply> {
+    const config = {
+      name: this.#jetStream.stream,
       subjects: [this.#subject('>')],
-      num_replicas: this.#replicas,
+      num_replicas: replicas,
       storage: 'file',
       max_msgs_per_subject: 1,
       discard: 'new',
       allow_rollup_hdrs: true,
       deny_delete: true,
     };
+    const reply = await this.#jetStream.api('STREAM.CREATE', config);
+    if (!failedWith(reply, 'maxBytesRequired')) return reply;
+    return this.#jetStream.api('STREAM.CREATE', { ...config, max_bytes: MAX_BYTES });
   }
 
-  #checkVersion(replicas: number): void {
+  #checkConfig({ num_replicas: replicas, max_age: maxAge, compression }: StreamConfig): void {
+    const { replicas: wanted = 1, domain } = this.#settings;
+    // A domain's servers do not greet us with their version, but their answers tell 2.10 from what came before.
+    const tooOld = domain === undefined ? this.#serverIsTooOld : compression === undefined;
+    if (replicas > 1 && tooOld) throw this.#tooOld();
+    if (maxAge) throw invalid(`${this.label} lets its keys expire; give balance one without a TTL`);
+    if (replicas < wanted) {
+      const fault = `balance.replicas is ${wanted}, but ${this.label} has ${replicas}`;
+      throw invalid(`${fault}; raise that, or name another bucket`);
+    }
+  }
+
+  /** Whether the bucket is on the servers that we are connected to, and those cannot replicate it safely. */
+  get #serverIsTooOld(): boolean {
     const version = this.#transport.serverVersion;
-    if (replicas === 1 || !version) return;
-    if (version.localeCompare(MIN_REPLICATED_VERSION, 'en', { numeric: true }) >= 0) return;
-    throw invalid(
-      `nats-server ${version} is too old for a replicated bucket, where it could grant a lease twice; ` +
-        `upgrade to ${MIN_REPLICATED_VERSION} or later, or give balance a bucket with replicas: 1`,
+    if (this.#settings.domain !== undefined || !version) return false;
+    return version.localeCompare(MIN_REPLICATED_VERSION, 'en', { numeric: true }) < 0;
+  }
+
+  #tooOld(): BusError {
+    const { domain } = this.#settings;
+    const [server, wanted] =
+      domain === undefined
+        ? [`nats-server ${this.#transport.serverVersion}`, MIN_REPLICATED_VERSION]
+        : [`the nats-server of domain ${domain}`, '2.10'];
+    return invalid(
+      `${server} is too old for a replicated bucket, where it could grant a lease twice; ` +
+        `upgrade to ${wanted} or later, or give balance a bucket with replicas: 1`,
     );
   }
 
-  async #api(verb: string, body?: object): Promise<Reply> {
-    const subject = `$JS.API.${verb}.${this.#stream}`;
-    const reply = await this.#request(subject, body ? JSON.stringify(body) : '').catch((error: BusError) => {
-      throw error.code === 'NO_RESPONDERS' ? noJetStream() : error;
-    });
-    if (failedWith(reply, ...NOT_ENABLED)) throw noJetStream();
-    return reply;
+  #reportSingleCopy(): void {
+    if (this.#singleCopyReported) return;
+    this.#singleCopyReported = true;
+    const upgrade = this.#serverIsTooOld
+      ? `upgrade to nats-server ${MIN_REPLICATED_VERSION} or later, and `
+      : '';
+    const cure = `give it three: nats stream edit ${this.#jetStream.stream} --replicas 3`;
+    this.#report(
+      invalid(
+        `${this.label} has a single copy, so the loss of one node can stop the service; ${upgrade}${cure}`,
+      ),
+    );
   }
 
-  async #request(subject: string, body: string, headers?: HeaderValues): Promise<Reply> {
-    const timeout = this.#timeout;
-    const request = { subject, data: Buffer.from(body), headers, wanted: 1 };
-    const terms = { timeout, idleTimeout: timeout, signal: undefined };
-    const [message] = await gather(this.#transport, request, terms).catch((error: BusError) => {
-      if (error.code !== 'PERMISSION') throw error;
-      const advice = `balance keeps its leases in bucket ${this.name}, so allow that`;
-      throw new BusError('PERMISSION', `${error.message}; ${advice}`, { cause: error });
-    });
-    if (!message) throw new BusError('TIMEOUT', `JetStream did not answer ${subject} within ${timeout} ms`);
-    const reply = parse(message.data);
-    if (isRecord(reply)) return reply;
-    throw malformed(`the reply from ${subject} is not JetStream's`);
-  }
-
-  #refusal({ error }: Reply): BusError {
-    const message = `JetStream cannot keep leases in bucket ${this.name}: ${error?.description ?? 'no reason given'}`;
-    return new BusError('REMOTE', message, { status: error?.code, cause: error });
+  #refusal(reply: Reply): BusError {
+    const { error } = reply;
+    const message = `JetStream cannot keep leases in ${this.label}: ${error?.description ?? 'no reason given'}`;
+    return new BusError('REMOTE', message + cureOf(reply), { status: error?.code, cause: error });
   }
 }
 
-function failedWith({ error }: Reply, ...codes: number[]): boolean {
-  return codes.includes(error?.err_code ?? 0);
+/** A leaf node that stands alone gives its own name as that of its cluster. */
+function isClustered({ cluster }: Reply): boolean {
+  return Boolean(cluster?.name) && cluster?.name !== cluster?.leader;
 }
 
-function noJetStream(): BusError {
-  return new BusError(
-    'NO_RESPONDERS',
-    'balance needs JetStream, which is not enabled for this server or account; ' +
-      'enable it (nats-server -js), or split the queue with parts',
-  );
-}
-
-function parse(data: Uint8Array): unknown {
-  try {
-    return JSON.parse(new TextDecoder().decode(data));
-  } catch {
-    return undefined;
-  }
+function cureOf(reply: Reply): string {
+  if (failedWith(reply, 'notClustered', 'tooFewNodes')) return '; lower balance.replicas, or add nodes';
+  if (failedWith(reply, 'overLimit')) return "; raise JetStream's limits, or name a bucket that exists";
+  return '';
 }

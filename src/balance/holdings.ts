@@ -1,62 +1,118 @@
 import type { BusError } from '../errors.js';
+import { Holding, type HoldingTerms } from './holding.js';
+import type { PartitionWork } from './partition-work.js';
 import type { Member, Table } from './records.js';
-import { dueReleases, type Standing } from './table.js';
-import type { Tenure } from './tenure.js';
+import { dueReleases, hasShare, type Standing } from './table.js';
+import type { WaitingRoom } from './waiting-room.js';
 
-/** The tenures of one instance, kept in step with its row of the table. */
+export interface HoldingsTerms extends Omit<HoldingTerms, 'stuck'> {
+  /** Subscribes to a partition. */
+  open(partition: number): PartitionWork;
+}
+
+/** The partitions that one instance has in hand, kept in step with its row of the table. */
 export class Holdings {
   /** A lost one stays until it has ended, so that the hooks of one partition never cross. */
-  readonly #tenures = new Map<number, Tenure>();
-  readonly #begin: (partition: number) => Tenure;
-  readonly #changed: () => void;
+  readonly #holdings = new Map<number, Holding>();
+  readonly #room: WaitingRoom;
+  readonly #terms: HoldingsTerms & HoldingTerms;
+  /** Its share, once the table shows all of that as held. */
+  #share: readonly number[] | undefined;
+  #hasServedShare = false;
 
-  constructor(begin: (partition: number) => Tenure, changed: () => void) {
-    this.#begin = begin;
-    this.#changed = changed;
+  constructor(room: WaitingRoom, terms: HoldingsTerms) {
+    this.#room = room;
+    this.#terms = { ...terms, stuck: (partition) => room.refuse([partition]) };
   }
 
   get held(): number[] {
-    const held = [...this.#tenures].filter(([, { stage, lost }]) => stage === 'held' && !lost);
+    const held = [...this.#holdings].filter(([, { stage, lost }]) => stage === 'held' && !lost);
     return held.map(([partition]) => partition).sort((a, b) => a - b);
   }
 
+  get servesAny(): boolean {
+    return [...this.#holdings.values()].some(({ serving }) => serving);
+  }
+
+  /** Once true, it stays so while partitions come and go, until a hook fails or the lease ends. */
+  get servesShare(): boolean {
+    this.#checkShare();
+    return this.#hasServedShare;
+  }
+
   progress(partition: number): ReturnType<Standing['progress']> {
-    const tenure = this.#live(partition);
-    if (!tenure) return undefined;
-    if (tenure.stage === 'subscribing') return 'subscribing';
-    return tenure.busy ? 'busy' : 'quiet';
+    const holding = this.#live(partition);
+    if (!holding) return undefined;
+    if (holding.stage === 'subscribing') return 'subscribing';
+    return holding.busy ? 'busy' : 'quiet';
   }
 
   /**
    * Any table that shows a partition as ours has an epoch above its last holder's and below its next
    * one's. So it does not matter whether the write that took it was confirmed, or only found later.
    */
-  follow(table: Table, own: Member, leaving: boolean): void {
-    if (!leaving) for (const partition of own.gets) this.#add(partition);
+  follow(table: Table, own: Member, { leaving, stopping }: { leaving: boolean; stopping: boolean }): void {
+    this.#checkShare();
+    this.#share = own.gets.length === 0 && hasShare(table, own) ? own.holds : undefined;
+    const coming = new Set(leaving ? [] : own.gets);
+    this.#room.refuse(this.#room.partitions.filter((partition) => !coming.has(partition)));
+    for (const partition of coming) this.#add(partition);
     for (const partition of own.holds) this.#live(partition)?.take(BigInt(table.epoch));
-    for (const { partition, awaited } of dueReleases(table, own)) this.#live(partition)?.release(awaited);
+    // An instance that only meant to stay out keeps what nobody else can take.
+    for (const { partition, awaited } of dueReleases(table, own))
+      if (awaited || stopping) this.#live(partition)?.release(awaited);
+  }
+
+  resumeAll(): void {
+    for (const holding of this.#holdings.values()) holding.resume();
+  }
+
+  hookFailed(): void {
+    this.#forgetShare();
   }
 
   loseAll(reason: BusError): void {
-    for (const tenure of this.#tenures.values()) if (!tenure.lost) tenure.lose(reason);
+    this.#forgetShare();
+    for (const holding of this.#holdings.values()) if (!holding.lost) holding.lose(reason);
+    this.#room.refuse();
+  }
+
+  /** Like `loseAll`, but the requests that have not started go to the waiting room. */
+  suspendAll(reason: BusError): void {
+    this.#forgetShare();
+    for (const [partition, holding] of this.#holdings) {
+      const work = holding.lost ? undefined : holding.suspend(reason);
+      if (work) this.#room.add(partition, work, reason);
+    }
   }
 
   async ended(): Promise<void> {
-    await Promise.all([...this.#tenures.values()].map(({ ended }) => ended));
+    await Promise.all([...this.#holdings.values()].map(({ ended }) => ended));
   }
 
-  #live(partition: number): Tenure | undefined {
-    const tenure = this.#tenures.get(partition);
-    return tenure?.lost ? undefined : tenure;
+  #checkShare(): void {
+    this.#hasServedShare ||=
+      this.#share?.every((partition) => this.#holdings.get(partition)?.serving) ?? false;
+  }
+
+  #forgetShare(): void {
+    this.#share = undefined;
+    this.#hasServedShare = false;
+  }
+
+  #live(partition: number): Holding | undefined {
+    const holding = this.#holdings.get(partition);
+    return holding?.lost ? undefined : holding;
   }
 
   #add(partition: number): void {
-    if (this.#tenures.has(partition)) return;
-    const tenure = this.#begin(partition);
-    this.#tenures.set(partition, tenure);
-    void tenure.ended.then(() => {
-      this.#tenures.delete(partition);
-      this.#changed();
+    if (this.#holdings.has(partition)) return;
+    const work = this.#room.take(partition) ?? this.#terms.open(partition);
+    const holding = new Holding(partition, work, this.#terms);
+    this.#holdings.set(partition, holding);
+    void holding.ended.then(() => {
+      this.#holdings.delete(partition);
+      this.#terms.changed();
     });
   }
 }

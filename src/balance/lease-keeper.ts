@@ -1,5 +1,6 @@
-import { messageOf } from '../errors.js';
+import { toBusError, type BusError } from '../errors.js';
 import type { Bucket } from './bucket.js';
+import { isPassing } from './jetstream.js';
 import { Lease, renewalInterval } from './lease.js';
 import { Loop } from './loop.js';
 import { decodeLease, encodeLease, type Member } from './records.js';
@@ -7,8 +8,11 @@ import { decodeLease, encodeLease, type Member } from './records.js';
 export interface LeaseEvents {
   renewed(revision: number, first: boolean): void;
   failed(error: unknown): void;
-  /** Comes once at most, and not after `stop`. */
-  lost(why: string): void;
+  /**
+   * Comes once at most, and not after `stop`.
+   * @param unanswered Nothing went wrong, except that JetStream did not answer.
+   */
+  lost(why: string, unanswered: boolean): void;
 }
 
 /** Takes a member's lease and renews it: one write for all its partitions. It owns two timers until it is lost or stopped. */
@@ -23,7 +27,8 @@ export class LeaseKeeper {
   #expiry: NodeJS.Timeout | undefined;
   /** Unknown at first, and after any write that was not confirmed. */
   #revision: number | undefined;
-  #lastFailure = '';
+  /** Why the last renewal failed, if it did. */
+  #failure: BusError | undefined;
   #stopped = false;
 
   constructor(bucket: Bucket, key: string, member: Member, events: LeaseEvents) {
@@ -39,9 +44,18 @@ export class LeaseKeeper {
   /** Whether the lease is held at this moment. If it has run out, `lost` is called first. */
   check(): boolean {
     const { state } = this.#lease;
-    if (state === 'lost')
-      this.#lose(`it was not renewed within ${this.#member.leaseMs} ms${this.#lastFailure}`);
+    if (state === 'lost') {
+      const failure = this.#failure;
+      const why = `it was not renewed within ${this.#member.leaseMs} ms`;
+      if (failure) this.#lose(`${why} (${failure.message})`, isPassing(failure));
+      else this.#lose(why);
+    }
     return state === 'held';
+  }
+
+  /** Whether renewals fail and so little of the lease is left, that a handler started now might be cut off. */
+  get endsSoon(): boolean {
+    return this.#failure !== undefined && this.#lease.remainingMs < renewalInterval(this.#member.leaseMs);
   }
 
   stop(): void {
@@ -56,7 +70,7 @@ export class LeaseKeeper {
     try {
       return (await this.#renew()) ? dueAt : 0;
     } catch (error) {
-      this.#lastFailure = ` (${messageOf(error)})`;
+      this.#failure = toBusError(error, 'CLOSED');
       if (!this.#stopped) this.#events.failed(error);
       return dueAt;
     }
@@ -71,7 +85,7 @@ export class LeaseKeeper {
     const record = encodeLease({ id: this.#member.id, ended: false });
     this.#revision = await this.#bucket.replace(this.#key, expected, record);
     if (this.#revision === undefined) return false;
-    this.#lastFailure = '';
+    this.#failure = undefined;
     this.#lease.confirm(sentAt);
     if (this.check()) this.#events.renewed(this.#revision, first);
     return true;
@@ -93,9 +107,9 @@ export class LeaseKeeper {
     }, this.#lease.remainingMs);
   }
 
-  #lose(why: string): void {
+  #lose(why: string, unanswered = false): void {
     if (this.#stopped) return;
     this.stop();
-    this.#events.lost(why);
+    this.#events.lost(why, unanswered);
   }
 }

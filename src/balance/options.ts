@@ -1,4 +1,5 @@
 import { checkFunction, checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
+import type { PartitionWork } from './partition-work.js';
 
 /** How instances with `balance` keep their leases. */
 export interface BalanceOptions {
@@ -6,15 +7,19 @@ export interface BalanceOptions {
   leaseMs?: number;
   /** The JetStream KV bucket, which is created if it is missing. Default `'ibus-leases'`. */
   bucket?: string;
-  /** How many copies of the bucket a cluster keeps. Default 1; with 3 it outlives a node. */
+  /** The JetStream domain that has the bucket, such as a hub's. Default: the JetStream of the connected server. */
+  domain?: string;
+  /** How many copies a new bucket gets. Default 3 on a cluster that can keep them, else 1. */
   replicas?: number;
   /** How long a planned move waits for a partition's requests and streams before it cuts them off. Default 8000. */
   handoverMs?: number;
+  /** After how long `onAssigned` or `onRevoked` counts as hung. It grows if they prove merely slow. Default 30 000. */
+  hookTimeoutMs?: number;
 }
 
 /** Tell a balanced service which partitions come and go. What they throw goes to `onError`. */
 export interface BalanceHooks {
-  /** Awaited before the partition's first handler. If it fails, the partition is given up and assigned anew. */
+  /** Awaited before the partition's first handler. If it fails or hangs, other instances take over for a while. */
   onAssigned?: (partition: number, epoch: bigint) => unknown;
   /** A planned move has begun: no more requests will come, and it waits for those under way. Not awaited. */
   onRevoking?: (partition: number) => unknown;
@@ -22,10 +27,33 @@ export interface BalanceHooks {
   onRevoked?: (partition: number) => unknown;
 }
 
-export type BalanceSettings = Required<BalanceOptions>;
+export interface BalanceSettings {
+  readonly leaseMs: number;
+  readonly bucket: string;
+  readonly domain: string | undefined;
+  readonly replicas: number | undefined;
+  readonly handoverMs: number;
+  readonly hookTimeoutMs: number;
+}
 
-/** A move ends soon enough for the requests that it holds to meet the default timeout of 10 s. */
-const DEFAULTS: BalanceSettings = { leaseMs: 5000, bucket: 'ibus-leases', replicas: 1, handoverMs: 8000 };
+/** What a service tells its balancer. */
+export interface BalancePlan extends BalanceSettings {
+  readonly queue: string;
+  readonly partitions: number;
+  readonly hooks: BalanceHooks;
+  /** Subscribes to a partition. */
+  readonly open: (partition: number) => PartitionWork;
+}
+
+const DEFAULTS = {
+  leaseMs: 5000,
+  bucket: 'ibus-leases',
+  domain: undefined,
+  replicas: undefined,
+  // A move ends soon enough for the requests that it holds to meet the default timeout of 10 s.
+  handoverMs: 8000,
+  hookTimeoutMs: 30_000,
+} satisfies BalanceSettings;
 
 /** Gives `undefined` if balancing is off. */
 export function resolveBalance(
@@ -42,15 +70,19 @@ export function resolveBalance(
   if (balance === true) return DEFAULTS;
   if (!isRecord(balance)) throw invalid(`balance must be true, false or an object, not ${show(balance)}`);
   checkKeys(balance, 'balance', Object.keys(DEFAULTS));
-  const { bucket = DEFAULTS.bucket } = balance;
+  const { bucket = DEFAULTS.bucket, domain, replicas } = balance;
   if (typeof bucket !== 'string' || !/^[\w-]{1,200}$/.test(bucket))
     throw invalid(`balance.bucket must be made of letters, digits, - and _, not ${show(bucket)}`);
-  const read = (name: 'leaseMs' | 'replicas' | 'handoverMs', min: number, max?: number): number =>
-    checkInteger(balance[name] ?? DEFAULTS[name], `balance.${name}`, min, max);
+  if (domain !== undefined && (typeof domain !== 'string' || !/^[^\s\p{Cc}.*>]{1,200}$/u.test(domain)))
+    throw invalid(`balance.domain must be a name without spaces, ., * or >, not ${show(domain)}`);
+  const read = (name: 'leaseMs' | 'handoverMs' | 'hookTimeoutMs', min: number): number =>
+    checkInteger(balance[name] ?? DEFAULTS[name], `balance.${name}`, min);
   return {
     bucket,
+    domain,
     leaseMs: read('leaseMs', 100),
-    replicas: read('replicas', 1, 5),
+    replicas: replicas == null ? undefined : checkInteger(replicas, 'balance.replicas', 1, 5),
     handoverMs: read('handoverMs', 0),
+    hookTimeoutMs: read('hookTimeoutMs', 1),
   };
 }

@@ -9,6 +9,8 @@ interface Peer {
   revision: number | undefined;
   /** When we learnt of that revision, on our own clock: no two clocks are ever compared. */
   since: number;
+  /** While JetStream is away nobody can renew. So once it is back, the member has until then to do it. */
+  sparedUntil: number;
   nextLook: number;
   renewing: boolean;
   ended: boolean;
@@ -42,10 +44,23 @@ export class Peers {
     return this.#peers.get(id)?.ended ?? false;
   }
 
+  /** When we last learnt of a member's renewal, on the `performance.now()` clock. */
+  lastRenewal(id: string): number | undefined {
+    const peer = this.#peers.get(id);
+    return peer?.revision === undefined ? undefined : peer.since;
+  }
+
   /** Watches these and no others. */
   watch(members: readonly Member[]): void {
     const known = this.#peers;
-    const unseen = { revision: undefined, since: 0, nextLook: 0, renewing: false, ended: false };
+    const unseen = {
+      revision: undefined,
+      since: 0,
+      sparedUntil: 0,
+      nextLook: 0,
+      renewing: false,
+      ended: false,
+    };
     this.#peers = new Map(
       members.map((member) => [member.id, known.get(member.id) ?? { member, ...unseen }]),
     );
@@ -65,8 +80,13 @@ export class Peers {
   async #step(): Promise<number> {
     const watched = (): Peer[] => [...this.#peers.values()].filter(({ ended }) => !ended);
     const due = watched().filter(({ nextLook }) => nextLook <= performance.now());
-    await Promise.all(due.map((peer) => this.#look(peer).catch((error) => this.#events.failed(error))));
+    await Promise.all(due.map((peer) => this.#look(peer).catch((error) => this.#failed(peer, error))));
     return Math.min(...watched().map(({ nextLook }) => nextLook));
+  }
+
+  #failed(peer: Peer, error: unknown): void {
+    peer.sparedUntil = performance.now() + 2 * this.#bucket.timeoutMs;
+    this.#events.failed(error);
   }
 
   async #look(peer: Peer): Promise<void> {
@@ -77,7 +97,7 @@ export class Peers {
     const record = value === '' ? undefined : decodeLease(value);
     if (record?.id !== id || !record.ended) {
       note(peer, revision);
-      const takeoverAt = peer.since + takeoverDelay(leaseMs);
+      const takeoverAt = Math.max(peer.since + takeoverDelay(leaseMs), peer.sparedUntil);
       peer.nextLook = Math.min(peer.nextLook, takeoverAt);
       if (performance.now() < takeoverAt) return;
       peer.nextLook = performance.now() + renewalInterval(Math.min(leaseMs, MAX_LOOK_INTERVAL_MS));

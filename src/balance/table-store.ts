@@ -59,6 +59,17 @@ export class TableStore {
     return 'written';
   }
 
+  /** Resolves to whether it had to write. */
+  async removeRows(unwanted: (id: string) => boolean): Promise<boolean> {
+    for (;;) {
+      const read = await this.read();
+      if (typeof read === 'string') return false;
+      const members = read.table.members.filter(({ id }) => !unwanted(id));
+      const outcome = await this.replace(read, { ...read.table, members });
+      if (outcome !== 'conflict') return outcome === 'written';
+    }
+  }
+
   #keep(table: Table, revision: number, microseconds: number): Snapshot {
     this.#latest = { origin: table.origin, revision };
     this.#staleSince = undefined;

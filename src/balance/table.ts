@@ -7,15 +7,17 @@ import type { Member, Table } from './records.js';
 export interface Standing extends Pick<Member, 'id' | 'leaseMs' | 'leaving'> {
   /** What the next epoch must exceed, besides the table's. */
   readonly epochFloor: number;
+  /** The partitions whose requests it has held since it lost its last lease. A new row asks for them back. */
+  readonly waiting?: readonly number[];
   /** How far it is with a partition. `undefined`: it has no subscription and no work left. */
   progress(partition: number): 'subscribing' | 'quiet' | 'busy' | undefined;
 }
 
 /** The table as that member should write it. */
 export function revise(table: Table, standing: Standing): Table {
-  const { id, leaseMs, leaving, epochFloor } = standing;
+  const { id, leaving, epochFloor } = standing;
   const known = table.members.find((member) => member.id === id);
-  const before = known ?? { id, slot: freeSlot(table), leaseMs, leaving, holds: [], gets: [], ready: [] };
+  const before = known ?? newRow(table, standing);
 
   const held = new Set(table.members.flatMap(({ holds }) => holds));
   const inHand = (partition: number): boolean => standing.progress(partition) !== undefined;
@@ -75,6 +77,12 @@ function nameSuccessors(count: number, members: readonly Member[], standing: Sta
     });
     return { ...member, gets: [...member.gets, ...gains] };
   });
+}
+
+function newRow(table: Table, { id, leaseMs, leaving, waiting = [] }: Standing): Member {
+  const promised = new Set(table.members.flatMap(({ gets }) => gets));
+  const gets = waiting.filter((partition) => !promised.has(partition));
+  return { id, slot: freeSlot(table), leaseMs, leaving, holds: [], gets, ready: [] };
 }
 
 function freeSlot({ members }: Table): number {

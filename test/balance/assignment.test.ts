@@ -73,6 +73,14 @@ class Simulation {
     this.table = { ...this.table, members: this.table.members.filter(({ id }) => id !== member.id) };
   }
 
+  /** Its lease runs out, and it comes back under a new id with the requests that it has held. */
+  lapse(member) {
+    const waiting = [...member.stages].filter(([, stage]) => ['ready', 'held'].includes(stage));
+    this.die(member);
+    this.join();
+    this.members.at(-1).waiting = waiting.map(([partition]) => partition);
+  }
+
   /** Its subscriptions are confirmed, and its releases finish. */
   work({ stages }) {
     for (const [partition, stage] of stages) {
@@ -82,13 +90,13 @@ class Simulation {
   }
 
   write(member) {
-    const { id, leaving, stages, busy } = member;
+    const { id, leaving, stages, busy, waiting } = member;
     const progress = (partition) => {
       const stage = stages.get(partition);
       if (stage === undefined || stage === 'subscribing') return stage;
       return busy.includes(partition) ? 'busy' : 'quiet';
     };
-    this.table = revise(this.table, { id, leaseMs: 1, leaving, epochFloor: 0, progress });
+    this.table = revise(this.table, { id, leaseMs: 1, leaving, epochFloor: 0, waiting, progress });
     const own = this.table.members.find((row) => row.id === id);
     if (!own) {
       expect([...stages]).toEqual([]);
@@ -130,6 +138,7 @@ describe('the rules of the table', () => {
     'join',
     'leave',
     'die',
+    'lapse',
     ...Array(4).fill('work'),
     ...Array(8).fill('write'),
   );

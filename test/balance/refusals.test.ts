@@ -1,10 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { createMemoryConnection } from '../../src/testing.js';
-import { createFleet, JETSTREAM, until, upTo } from '../support/balance.js';
+import { createFleet, failure, JETSTREAM, until, upTo } from '../support/balance.js';
 import { openBus, openClient, openClientV3, ownServer, sharedServer } from '../support/harness.js';
 
 const server = sharedServer(JETSTREAM);
-const failure = (code, pattern) => ({ code, message: expect.stringMatching(pattern) });
 
 test.each([
   [{ balance: 'yes' }, /balance must be true, false or an object/],
@@ -14,6 +13,9 @@ test.each([
   [{ balance: { bucket: 'a.b' } }, /balance.bucket/],
   [{ balance: { replicas: 0 } }, /balance.replicas/],
   [{ balance: { handoverMs: -1 } }, /balance.handoverMs/],
+  [{ balance: { hookTimeoutMs: 0 } }, /balance.hookTimeoutMs/],
+  [{ balance: { domain: 'a.b' } }, /balance.domain/],
+  [{ balance: { domain: '' } }, /balance.domain/],
   [{ balance: true, parts: 2, currentPart: 1 }, /either balance, or parts/],
   [{ balance: true, onRevoked: 1 }, /onRevoked must be a function/],
   [{ onAssigned() {} }, /onAssigned needs balance/],
@@ -53,6 +55,27 @@ test('a bucket made by a NATS client is used, unless its keys expire', async () 
   await lasting.join();
   expect((await kv.get('q.table')).json()).toMatchObject({ v: 1, members: [{ holds: '0-5' }] });
   await expect(expiring.join()).rejects.toMatchObject(failure('INVALID_ARGUMENT', /without a TTL/));
+});
+
+describe("an account's limits", () => {
+  async function joinUnder(limits) {
+    const account = `A { jetstream { ${limits} }, users: [{ user: a, password: a }] }`;
+    const limited = await ownServer({
+      config: `${JETSTREAM.config}, accounts { ${account} }, no_auth_user: a`,
+    });
+    return createFleet(limited).join();
+  }
+
+  test('a bucket gets a size if the account demands one', async () => {
+    const { service, bus } = await joinUnder('max_bytes_required: true');
+    expect([service.partitions, bus.errors]).toEqual([upTo(6), []]);
+  });
+
+  test('a lack of room is named, with the cure', async () => {
+    await expect(joinUnder('max_bytes_required: true, max_file: 1MB')).rejects.toMatchObject(
+      failure('REMOTE', /storage.*raise JetStream's limits/),
+    );
+  });
 });
 
 test('an instance with another partition count is refused, and disturbs nobody', async () => {

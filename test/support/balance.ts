@@ -1,5 +1,6 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { expect, vi } from 'vitest';
+import { expect, onTestFinished, vi } from 'vitest';
+import { packagedNatsServer } from '../../dev/nats-binary.js';
 import { sharedNow } from '../../dev/turn-history.js';
 import { openBus } from './harness.js';
 
@@ -7,6 +8,14 @@ export const JETSTREAM = { config: 'jetstream { store_dir: store }' };
 
 export const upTo = (count) => Array.from({ length: count }, (_, index) => index);
 export const until = (check, timeout = 25_000) => vi.waitFor(check, { timeout, interval: 20 });
+
+export const failure = (code, pattern) => ({ code, message: expect.stringMatching(pattern) });
+
+/** The servers that the current test starts are new enough for a replicated bucket. */
+export function useNewServer() {
+  vi.stubEnv('NATS_SERVER_BIN', packagedNatsServer());
+  onTestFinished(() => void vi.unstubAllEnvs());
+}
 
 let buckets = 0;
 

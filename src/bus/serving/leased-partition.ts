@@ -1,5 +1,6 @@
+import { InFlight } from '../../async/in-flight.js';
 import { deferred, READY, type Deferred } from '../../async/promises.js';
-import type { PartitionWork } from '../../balance/tenure.js';
+import type { PartitionWork } from '../../balance/partition-work.js';
 import type { BusError } from '../../errors.js';
 import type { Subscription } from '../../transport/transport.js';
 import type { Dispatcher } from './dispatcher.js';
@@ -9,13 +10,14 @@ import type { PartitionEndpoints } from './partition-endpoints.js';
 export interface LeaseTerms {
   readonly dispatcher: Dispatcher;
   readonly endpoints: PartitionEndpoints;
-  checkLease(): boolean;
+  /** Whether the lease lets a handler start at this moment. */
+  mayStart(): boolean;
   /** The server will not send this instance a partition's requests. */
   refused(error: BusError): void;
   uploadsRefused(error: BusError): void;
 }
 
-/** A partition that runs handlers only from `start` until it is cut off, and only while the lease holds. */
+/** A partition that runs handlers only from `start` until it is paused or cut off, and only while the lease holds. */
 export class LeasedPartition implements PartitionWork, Gate {
   readonly listening: Promise<void>;
   readonly #terms: LeaseTerms;
@@ -24,6 +26,8 @@ export class LeasedPartition implements PartitionWork, Gate {
   /** Until the answer has ended, the handler has settled and its sources have cleaned up. */
   readonly #exchanges = new Set<Job>();
   #settled: Deferred | undefined;
+  /** Those that the last `pause` aborted, while they are still at work. */
+  readonly #aborted = new InFlight<Job>();
   #drained: Promise<unknown> | undefined;
   #cutOffBy: BusError | undefined;
 
@@ -52,6 +56,19 @@ export class LeasedPartition implements PartitionWork, Gate {
     this.#partition.epoch = epoch;
     this.#terms.endpoints.declare(this.#partition);
     this.#partition.resume();
+  }
+
+  resume(): void {
+    if (this.#partition.backlog > 0) this.#partition.resume();
+  }
+
+  pause(reason: BusError): Promise<void> {
+    this.#partition.epoch = undefined;
+    this.#terms.endpoints.withdraw(this.#partition);
+    const started = [...this.#exchanges].filter(({ state }) => state !== 'waiting');
+    for (const exchange of started) this.#aborted.add(exchange);
+    for (const exchange of started) exchange.cutOff(reason);
+    return this.#aborted.emptied();
   }
 
   async stopListening(): Promise<void> {
@@ -87,12 +104,13 @@ export class LeasedPartition implements PartitionWork, Gate {
   }
 
   mayStart(): boolean {
-    return !this.#cutOffBy && this.#terms.checkLease() && this.#partition.epoch !== undefined;
+    return !this.#cutOffBy && this.#terms.mayStart() && this.#partition.epoch !== undefined;
   }
 
   release(exchange: Job): void {
     if (exchange.atWork) return;
     this.#exchanges.delete(exchange);
+    if (this.#aborted.size > 0) this.#aborted.delete(exchange);
     if (this.busy) return;
     this.#settled?.resolve();
     this.#settled = undefined;

@@ -1,13 +1,14 @@
 import { resolveBalance, type BalanceHooks, type BalanceOptions } from '../../balance/options.js';
 import { BusError, checkBoolean, checkFunction, checkInteger, checkKeys, invalid } from '../../errors.js';
 import { freezeMetadata } from '../../service/names.js';
-import { ServiceInstance } from '../../service/service-instance.js';
+import { DEFAULT_API_PREFIX, ServiceInstance } from '../../service/service-instance.js';
 import type { Service, ServiceConfig } from '../../service/service.js';
 import { uniqueToken } from '../../transport/subjects.js';
 import type { BusContext } from '../context.js';
 import { Dispatcher } from './dispatcher.js';
 import type { RequestHandler } from '../handler.js';
 import { managementPrefix, managementRoutes } from './management.js';
+import { refuseMixing, watchForMixing } from './mixed-serving.js';
 import { queueNamed, type Queue } from '../options.js';
 import { partitionsOfPart } from '../partitions.js';
 import { PartitionEndpoints, plainName } from './partition-endpoints.js';
@@ -37,6 +38,11 @@ export interface ServeOptions extends Partial<Omit<ServiceConfig, 'queueGroup'>>
 export interface QueueService extends Service {
   /** Those that it serves at this moment. */
   readonly partitions: number[];
+  /**
+   * For a readiness probe: it is connected, is not stopping, and serves its partitions. With `balance`,
+   * it has a lease, and `onAssigned` has finished for the share that it got with that lease.
+   */
+  readonly ready: boolean;
 }
 
 const KEYS = [
@@ -76,7 +82,7 @@ export async function serve(
 
   const { transport } = context;
   const id = uniqueToken();
-  const { name = plainName(queue.name), version = '0.0.0' } = config;
+  const { name = plainName(queue.name), version = '0.0.0', apiPrefix = DEFAULT_API_PREFIX } = config;
   const metadata = { ...freezeMetadata(config.metadata), ...queueMetadata(queue) };
   const instance = new ServiceInstance(transport, { ...config, name, version, metadata }, id);
   register(instance);
@@ -98,10 +104,13 @@ export async function serve(
   lifecycle.addWorkload(dispatcher);
   void lifecycle.stopped.then(transport.watch(dispatcher));
 
+  const mixing = { queue: queue.name, pingSubject: `${apiPrefix}.PING.${name}`, balanced: !!balanced };
   try {
     await lifecycle
       .listen('support', dispatcher.controlRoutes())
       .catch(withAdvice('allow that, or create the bus with extended: false'));
+    // The in-memory connection has no JetStream, and so no balanced instances.
+    if (discovery && transport.serverVersion) await refuseMixing(transport, mixing);
     await share.listen();
   } catch (error) {
     await lifecycle.stop(0);
@@ -116,11 +125,16 @@ export async function serve(
       .catch(withAdvice('requests are served all the same, and discovery: false silences this'))
       .catch((error: BusError) => error.code === 'CLOSED' || transport.onError(error));
   }
+  if (discovery && balanced)
+    void lifecycle.stopped.then(watchForMixing(transport, mixing, () => share.partitions[0] === 0));
   await share.listenForUploads?.();
   return {
     ...instance.service,
     get partitions() {
       return share.partitions;
+    },
+    get ready() {
+      return transport.connected && !lifecycle.stopping && share.ready;
     },
   };
 }

@@ -23,6 +23,8 @@ export const METADATA = {
 
 export interface Share {
   readonly partitions: number[];
+  /** Whether it serves all that it should. */
+  readonly ready: boolean;
   /** Resolves once requests reach this instance. */
   listen(): Promise<void>;
   /** Comes last, so that under `max_subscriptions` it takes nothing from the rest. Never rejects. */
@@ -47,6 +49,9 @@ export function fixedShare({ instance, dispatcher, endpoints }: ServiceParts, nu
   return {
     get partitions() {
       return served();
+    },
+    get ready() {
+      return served().length === partitions.length;
     },
     listen: () =>
       lifecycle.listen(
@@ -85,7 +90,7 @@ export function balancedShare(
   const terms: LeaseTerms = {
     dispatcher,
     endpoints,
-    checkLease: () => balancer.checkLease(),
+    mayStart: () => balancer.mayStart(),
     // As a member it would keep the partition from instances that can serve it.
     refused(error) {
       if (refusal) return;
@@ -114,6 +119,9 @@ export function balancedShare(
   return {
     get partitions() {
       return balancer.held;
+    },
+    get ready() {
+      return balancer.ready;
     },
     async listen() {
       await balancer.start().catch((error: unknown) => Promise.reject(refusal ?? error));
