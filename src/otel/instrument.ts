@@ -1,9 +1,11 @@
 import { metrics, trace, type MeterProvider, type TracerProvider } from '@opentelemetry/api';
+import { leaseTelemetry, type LeaseObserver } from '../balance/telemetry.js';
 import { telemetry, type Observer } from '../bus/telemetry.js';
 import { checkFunction, checkKeys, invalid, show } from '../errors.js';
 import { isPlainRecord } from '../service/names.js';
 import { labelsOf, SCOPE } from './conventions.js';
 import { instrumentsOf, type Instruments } from './instruments.js';
+import { createLeaseObserver } from './lease-metrics.js';
 import { ObservedCall } from './observed-call.js';
 
 /** The options of `instrument`. */
@@ -20,23 +22,32 @@ export interface InstrumentOptions {
 }
 
 /** Only the last is in force, so that no call is counted twice. */
-const installed = new Set<Observer>();
+const installed = new Set<{ calls: Observer; leases: LeaseObserver }>();
 
 /**
  * Gives every call of this process, on any bus and on both sides, an OpenTelemetry span and metrics.
+ * Balanced services get metrics of their leases.
  * Returns the function that undoes it; calls under way are still followed to their end.
  *
  * @example
  * const undo = instrument({ methods: { orders: ['quote'] } });
  */
 export function instrument(options: InstrumentOptions = {}): () => void {
-  const observer = createObserver(options);
-  installed.add(observer);
-  telemetry.observer = observer;
+  const calls = createObserver(options);
+  const { meterProvider } = options;
+  const observers = { calls, leases: createLeaseObserver(() => meterProvider ?? metrics.getMeterProvider()) };
+  installed.add(observers);
+  enforceLast();
   return () => {
-    installed.delete(observer);
-    telemetry.observer = [...installed].at(-1);
+    installed.delete(observers);
+    enforceLast();
   };
+}
+
+function enforceLast(): void {
+  const last = [...installed].at(-1);
+  telemetry.observer = last?.calls;
+  leaseTelemetry.observer = last?.leases;
 }
 
 function createObserver(options: InstrumentOptions): Observer {
