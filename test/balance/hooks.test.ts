@@ -4,7 +4,7 @@ import { breachesIn } from '../../dev/turn-history.js';
 import { deferred } from '../../src/async/promises.js';
 import { Absence } from '../../src/balance/absence.js';
 import { createFleet, failure, JETSTREAM, until, upTo } from '../support/balance.js';
-import { sharedServer } from '../support/harness.js';
+import { openClient, sharedServer } from '../support/harness.js';
 
 const server = sharedServer(JETSTREAM);
 const never = () => new Promise(() => {});
@@ -156,16 +156,27 @@ test('a partition that has driven one instance out does not drive out a second t
   expect(fail(3, false)).toBeGreaterThan(0);
 });
 
-test('a partition whose hook fails everywhere keeps no other from being served', async () => {
+test('an instance tells the others which partition drove it out, and for how long', async () => {
+  const notices = [];
+  const client = await openClient(server);
+  client.subscribe('_IBUS.q.leases', { callback: (_error, message) => notices.push(message.string()) });
   const fleet = createFleet(server);
-  const failedOn = new Set();
-  const join = (index) =>
-    fleet.join({ onAssigned: (partition) => partition === 5 && failedOn.add(index) && refuse() });
-  await Promise.all(upTo(3).map(join));
-  await until(() => expect(failedOn.size).toBeGreaterThan(1));
-  const { call } = await fleet.openCaller();
-  await Promise.all(upTo(5).map((partition) => until(() => call(partition))));
-  expect(breachesIn(fleet.turns)).toEqual([]);
+  await fleet.join();
+  await fleet.join({ onAssigned: (partition) => partition === 5 && refuse() });
+  const notice = /^{"kind":"absent","partitions":"5","ms":\d{4}}$/;
+  await until(() => expect(notices).toContainEqual(expect.stringMatching(notice)));
+});
+
+test('an instance that was told so keeps its other partitions, and tries that one again', async () => {
+  const fleet = createFleet(server);
+  const onRevoked = vi.fn();
+  const first = await fleet.join({ onAssigned: (partition) => partition === 0 && refuse(), onRevoked });
+  const client = await openClient(server);
+  client.publish('_IBUS.q.leases', JSON.stringify({ kind: 'absent', partitions: '0', ms: 60_000 }));
+  await client.flush();
+  await fleet.join();
+  await until(() => expect(first.bus.errors.length).toBeGreaterThan(3));
+  expect(onRevoked.mock.calls.flat().sort()).toEqual([3, 4, 5]);
 });
 
 test('a handler that ignores its abort holds a move up for little more than handoverMs', async () => {

@@ -34,7 +34,7 @@ test('going from 8 to 16 partitions under load runs every payment once, one at a
   // Two callers pay into every account. A payment that was refused before it ran is sent again.
   const clients = [await clientOf(oldBank), await clientOf(oldBank)];
   const paid = clients.map(() => ACCOUNTS.map(() => 0));
-  const refusals = new Map();
+  const refused = new Set();
   let paying = true;
   async function keepPaying(caller, account) {
     while (paying) {
@@ -42,8 +42,8 @@ test('going from 8 to 16 partitions under load runs every payment once, one at a
         await clients[caller].pay({ account, caller, number: paid[caller][account] }, { timeout: 25_000 });
         paid[caller][account]++;
       } catch (error) {
-        if (!['WRONG_PARTITION', 'NO_RESPONDERS'].includes(error.code)) throw error;
-        if (error.code === 'WRONG_PARTITION') refusals.set(account, error);
+        if (error.code !== 'WRONG_PARTITION') throw error;
+        refused.add(account);
         await delay(50);
       }
     }
@@ -68,7 +68,7 @@ test('going from 8 to 16 partitions under load runs every payment once, one at a
       16,
     ),
   );
-  await until(() => expect([...refusals.keys()].sort((a, b) => a - b)).toEqual(ACCOUNTS.slice(8)));
+  await until(() => expect([...refused].sort((a, b) => a - b)).toEqual(ACCOUNTS.slice(8)));
   await expectProgress(0, ACCOUNTS.slice(0, 8));
 
   for (const caller of [0, 1]) {
