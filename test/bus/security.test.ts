@@ -127,13 +127,15 @@ describe.each([
   test('a balanced service needs only what the page adds', async () => {
     const config = documented(
       'least-privilege',
+      ['publish: ["orders0", "orders1", "_IBUS.orders.*"]', documented('balanced-caller')],
       ['publish: ["_SHOP.>"', `publish: [${documented('balance').trim()}, "_SHOP.>"`],
       ['subscribe: ["orders0"', 'subscribe: ["_ORDERS.>", "orders0"'],
     );
-    const { orders, call, serve } = await secured(`${config}\njetstream { store_dir: store }`);
+    const { shop, orders, call, serve } = await secured(`${config}\njetstream { store_dir: store }`);
     const service = await serve({ balance: true });
     await expect.poll(() => service.partitions, { timeout: 20_000 }).toEqual([0, 1]);
     expect(await outcome(call('2000'))).toEqual({ values: range(2000) });
+    await expect(shop.requestJson('_IBUS.orders.leases')).rejects.toMatchObject(denied('leases'));
     await service.stop();
     expect(orders.errors).toEqual([]);
   });
