@@ -94,6 +94,12 @@ test.each([
   expect(report.mock.calls[0][0].message).toContain(NO);
 });
 
+test('a large value whose members cannot be told apart does not leave', async () => {
+  const digest = z.unknown().transform((value) => JSON.stringify(value).length);
+  const json = JSON.stringify(range(300).map(() => 'x'.repeat(400)));
+  await expect(leaving(digest, json)).rejects.toMatchObject({ code: 'INVALID_OUTPUT' });
+});
+
 test('the typed client gets over HTTP what it gets over the bus', async () => {
   const output = z.object({ user: Renamed, cents: z.number().transform((euros) => euros * 100) });
   const get = () => ({ user: { user_name: 'Ada', hash: NO }, cents: 2 });

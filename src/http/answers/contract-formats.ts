@@ -3,7 +3,7 @@ import type { RelayedItem } from '../../contract/raw-value.js';
 import { EVENT_STREAM, MARK, writeCursor } from '../../contract/http/wire.js';
 import type { StreamMethod } from '../../contract/method.js';
 import { invalidOutput, type RpcError } from '../../contract/rpc-error.js';
-import { isBytes } from '../../contract/schema.js';
+import { isBytes, validatorOf } from '../../contract/schema.js';
 import { writeError } from '../../contract/wire.js';
 import { NDJSON_BLANK, ownJson, SSE_COMMENT, wrapBytes } from './formats.js';
 import type { TextFormat } from './text-writer.js';
@@ -72,8 +72,10 @@ export class ItemEvents implements ItemFormat {
 
 /** The item as the service wrote it, on one line. */
 function jsonOf({ item, sections }: StreamMethod, { section, raw }: RelayedItem): string {
-  const inBytes = isBytes(sections ? sections[section] : item);
-  const text = inBytes ? wrapBytes(raw.data) : ownJson(raw);
+  const schema = sections ? sections[section] : item;
+  const inBytes = isBytes(schema);
+  // What has been validated is known to be JSON, and is not parsed a second time.
+  const text = inBytes ? wrapBytes(raw.data) : validatorOf(schema) ? raw.text() : ownJson(raw);
   if (text === undefined) throw invalidOutput([{ message: 'it is not JSON' }], 'item');
   const json = inBytes ? text : onOneLine(text);
   return sections ? `{"section":${JSON.stringify(section)},"value":${json}}` : json;

@@ -66,7 +66,7 @@ export class DeclaredOnly {
     const failed = (thrown: unknown): Verdict => ({ issues: issuesOf(thrown) });
     let pending: Verdict | Promise<Verdict>;
     try {
-      pending = validate(JSON.parse(json));
+      pending = validate(raw.json());
     } catch (thrown) {
       pending = failed(thrown);
     }
