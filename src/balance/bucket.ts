@@ -12,6 +12,8 @@ export interface Entry {
   readonly time: number;
 }
 
+const NO_ENTRY: Entry = { value: '', revision: 0, time: 0 };
+
 /** Before this, concurrent writes to a replicated bucket could all pass their check. */
 const MIN_REPLICATED_VERSION = '2.9.21';
 /** The fewest copies that outlive a node. */
@@ -30,6 +32,8 @@ export class Bucket {
   readonly #jetStream: JetStream;
   readonly #report: (error: BusError) => void;
   #singleCopyReported = false;
+  /** Whether it is known to have taken a write, since it was last found missing. */
+  #inUse = false;
 
   constructor(transport: Transport, settings: BalanceSettings, report: (error: BusError) => void) {
     const { bucket, domain } = settings;
@@ -60,8 +64,10 @@ export class Bucket {
 
   /** Asks the leader, yet may be stale while another is elected: only a write proves a revision current. */
   async read(key: string): Promise<Entry> {
+    if (!this.#inUse && !(await this.#hasTakenWrites())) return NO_ENTRY;
     const reply = await this.#jetStream.api('STREAM.MSG.GET', { last_by_subj: this.#subject(key) });
-    if (failedWith(reply, 'noMessage', 'noStream')) return { value: '', revision: 0, time: 0 };
+    this.#inUse = !failedWith(reply, 'noStream');
+    if (failedWith(reply, 'noMessage', 'noStream')) return NO_ENTRY;
     if (!reply.message) throw this.#refusal(reply);
     const { seq, data = '', time } = reply.message;
     return { value: Buffer.from(data, 'base64').toString(), revision: seq, time: Date.parse(time) || 0 };
@@ -73,7 +79,16 @@ export class Bucket {
     const reply = await this.#jetStream.write(this.#subject(key), value, headers);
     if (failedWith(reply, 'wrongRevision')) return undefined;
     if (reply.error || !reply.seq) throw this.#refusal(reply);
+    this.#inUse = true;
     return reply.seq;
+  }
+
+  /** nats-server 2.9.10 crashes if it is asked for a message of a stream that another instance is still creating. */
+  async #hasTakenWrites(): Promise<boolean> {
+    const reply = await this.#jetStream.api('STREAM.INFO');
+    if (failedWith(reply, 'noStream')) return false;
+    if (!reply.state) throw this.#refusal(reply);
+    return reply.state.last_seq > 0;
   }
 
   #subject(key: string): string {

@@ -18,6 +18,7 @@ export interface Reply {
   readonly seq?: number;
   readonly message?: { readonly seq: number; readonly data?: string; readonly time: string };
   readonly config?: StreamConfig;
+  readonly state?: { readonly last_seq: number };
   readonly cluster?: { readonly name?: string; readonly leader?: string };
 }
 

@@ -122,7 +122,7 @@ test('an instance that is closed as it joins leaves no row behind', async () => 
   await (await fleet.join()).service.stop();
   let closed;
   const connection = tampered(await openClient(server), (subject) => {
-    if (subject.includes('STREAM.INFO')) closed ??= Promise.resolve().then(() => bus.close());
+    if (subject.endsWith('.q.table')) closed ??= Promise.resolve().then(() => bus.close());
   });
   const bus = await openBus({ connection });
   const serving = bus.serve({ queue: 'q', handler() {}, balance: { bucket: fleet.bucket } });
@@ -130,6 +130,15 @@ test('an instance that is closed as it joins leaves no row behind', async () => 
   await closed;
   const kv = await connection.jetstream().views.kv(fleet.bucket);
   expect((await kv.get('q.table')).json().members).toEqual([]);
+});
+
+test('a bucket is not read before it has taken a write, since that can crash nats-server 2.9.10', async () => {
+  const subjects = [];
+  const connection = tampered(await openClient(server), (subject) => void subjects.push(subject));
+  await createFleet(server).join({ bus: { connection } });
+  const firstIndexOf = (part) => subjects.findIndex((subject) => subject.includes(part));
+  expect(firstIndexOf('$KV.')).toBeGreaterThan(-1);
+  expect(firstIndexOf('STREAM.MSG.GET')).toBeGreaterThan(firstIndexOf('$KV.'));
 });
 
 describe('a planned move', () => {
