@@ -8,7 +8,7 @@ const EDGES = ['contract', 'http', 'nrpc', 'postman', 'otel', 'cli'];
 
 /** What each folder of `src` may import besides `src/errors.ts`, `src/async` and Node's own modules. */
 const LAYERS = {
-  async: { folders: [], packages: [] },
+  async: { folders: [], packages: ['rxjs'] },
   codec: { folders: [], packages: [] },
   flow: { folders: ['codec'], packages: [] },
   sections: { folders: ['codec', 'flow'], packages: ['rxjs'] },

@@ -66,6 +66,8 @@ export class BusError extends Error {
   readonly code: BusErrorCode;
   /** With `REMOTE`: the status of the `StatusError` that closed the stream, if the wire carried it. */
   declare readonly status?: number;
+  /** With `TOO_LARGE`: true if that is said of the request, and not of the answer. */
+  declare readonly ofRequest?: boolean;
   /** On the failure of a call: the subject it went to, or would have. */
   declare readonly subject?: string;
   /** On the failure of an ibus call: its queue, partition and resource. */
@@ -75,9 +77,14 @@ export class BusError extends Error {
   /** On the failure of a call: how long it had been under way. */
   declare readonly elapsedMs?: number;
 
-  constructor(code: BusErrorCode, message: string, options?: { cause?: unknown; status?: number }) {
+  constructor(
+    code: BusErrorCode,
+    message: string,
+    options?: { cause?: unknown; status?: number | undefined; ofRequest?: boolean },
+  ) {
     super(message, options);
     this.code = code;
+    if (options?.ofRequest) this.ofRequest = true;
     if (options?.status !== undefined) this.status = options.status;
   }
 }

@@ -7,16 +7,17 @@ import { BusError, checkBoolean, checkKeys, errorReporter, invalid } from '../er
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
 import { ServiceInstance } from '../service/service-instance.js';
+import { checkRetry } from '../transport/call-options.js';
 import { connectToServers, type OwnConnection } from '../transport/connect.js';
 import type { Connection, ConnectionState } from '../transport/connection.js';
 import { Transport } from '../transport/transport.js';
 import type { Bus } from './bus.js';
+import { OWNED_CALLS, OWNER, type CallOwner, type Failable, type OwnedCalls } from './call-owner.js';
 import type { BusContext } from './context.js';
-import { INTERNALS, type BusInternals, type EdgeCall } from './internals.js';
+import { INTERNALS, type BusInternals } from './internals.js';
 import { resolveLimits, resolveQueues, type BusOptions } from './options.js';
 import { Ticker } from '../flow/ticker.js';
 import { Paths } from '../flow/path.js';
-import { checkRetry } from './calling/retry.js';
 import { Requester } from './calling/requester.js';
 import { serve } from './serving/serve.js';
 
@@ -77,7 +78,7 @@ export async function createBus(options: BusOptions): Promise<Bus> {
 function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
   const { transport } = context;
   const requester = new Requester(context);
-  const edgeCalls = new InFlight<EdgeCall>();
+  const edgeCalls = new InFlight<Failable>();
   const services = new Set<Lifecycle>();
   const status = new ReplaySubject<ConnectionState>(1);
   let closing = false;
@@ -92,11 +93,25 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
   });
 
   /** Handlers that are finishing their work during `close` may still need to make calls. */
-  function checkOpen(): void {
-    if (transport.closedError) throw transport.closedError;
-    if (closing && ![...services].some((service) => service.busy))
-      throw new BusError('CLOSED', 'the bus is closed');
+  function takesCalls(): boolean {
+    return !closing || [...services].some((service) => service.busy);
   }
+
+  /** @param admitted Whether this goes on with a call that was made in time. */
+  function checkOpen(admitted = false): void {
+    if (transport.closedError) throw transport.closedError;
+    if (!admitted && !takesCalls()) throw new BusError('CLOSED', 'the bus is closed');
+  }
+
+  const ownedCalls: OwnedCalls = {
+    budget: requester.retryBudget,
+    add(call) {
+      if (!takesCalls()) return false;
+      edgeCalls.add(call);
+      return true;
+    },
+    delete: (call) => edgeCalls.delete(call),
+  };
 
   function adopt(lifecycle: Lifecycle): void {
     if (closing || transport.closedError) {
@@ -107,21 +122,15 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
     void lifecycle.stopped.then(() => services.delete(lifecycle));
   }
 
-  const bus: Bus & { [INTERNALS]: BusInternals } = {
+  const bus: Bus & { [INTERNALS]: BusInternals; [OWNED_CALLS]: OwnedCalls } = {
     queues: Object.freeze(
       Object.fromEntries([...context.queues].map(([name, queue]) => [name, queue.partitions])),
     ),
     limits: context.limits,
     status: status.asObservable(),
     pace,
-    sendRequest2(request, options) {
-      try {
-        checkOpen();
-        return requester.send(request, options);
-      } catch (error) {
-        return Promise.reject(error);
-      }
-    },
+    sendRequest2: (request, options) =>
+      requester.send(request, options, (options as { [OWNER]?: CallOwner } | undefined)?.[OWNER], checkOpen),
     serve: (options) => serve(context, options, ({ lifecycle }) => adopt(lifecycle)),
     async addService(config) {
       const instance = new ServiceInstance(transport, config, undefined, context.limits.maxBufferedBytes);
@@ -147,7 +156,8 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
       const deadline = graceDeadline(options);
       closing = true;
       await Promise.all([...services].map((service) => service.stop(deadline)));
-      await waitUntil(deadline, Promise.all([requester.calls.emptied(), edgeCalls.emptied()]));
+      // In this order, since a contract's call may yet start an exchange that outlives it.
+      await waitUntil(deadline, edgeCalls.emptied().then(() => requester.calls.emptied()));
       const cutOff = new BusError('CLOSED', 'the bus was closed before the answer was complete');
       for (const call of edgeCalls.list()) call.fail(cutOff);
       requester.failAll(cutOff);
@@ -156,6 +166,7 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
       if (own) await own.close();
     },
     [Symbol.asyncDispose]: () => bus.close(),
+    [OWNED_CALLS]: ownedCalls,
     [INTERNALS]: { context, requester, edgeCalls, checkOpen, adopt },
   };
   return bus;

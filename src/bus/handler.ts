@@ -40,6 +40,12 @@ export interface Sender {
   abort(message: string): void;
 }
 
+/** What a contract needs of a `Sender` besides. Not public API. */
+export interface HandingOver {
+  /** @param plainText Goes in place of `message` on a plain wire, which has no code to say that the call may go on. */
+  abort(message: string, plainText?: string): void;
+}
+
 /**
  * Answers requests through `sender`, now or after it has returned. A `StatusError` that it throws
  * reaches the caller; any other throw becomes a bare 500, or fails the open stream, and goes to `onError`.

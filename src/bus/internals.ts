@@ -1,21 +1,17 @@
 import type { InFlight } from '../async/in-flight.js';
-import { invalid, type BusError } from '../errors.js';
+import { invalid } from '../errors.js';
 import type { Lifecycle } from '../service/lifecycle.js';
 import type { Bus } from './bus.js';
+import type { Failable } from './call-owner.js';
 import type { BusContext } from './context.js';
 import type { Requester } from './calling/requester.js';
-
-/** A call in another protocol than ibus. It removes itself from `edgeCalls` when it ends. */
-export interface EdgeCall {
-  fail(error: BusError): void;
-}
 
 /** What the edges of this package need of a bus. Not public API. */
 export interface BusInternals {
   readonly context: BusContext;
   readonly requester: Requester;
-  /** `close` gives these its grace period, as it does the requester's own calls. */
-  readonly edgeCalls: InFlight<EdgeCall>;
+  /** `close` gives these its grace period, as it does the requester's own calls. Each removes itself when it ends. */
+  readonly edgeCalls: InFlight<Failable>;
   /** Throws `CLOSED` once the bus takes no more calls. */
   checkOpen(): void;
   /** Has `close` stop this too. Throws `CLOSED`, having stopped it, if the bus is closing. */

@@ -21,6 +21,8 @@ export interface CallStart {
 export interface Observation {
   /** On the client's side: what to send in place of the call's own header. */
   readonly header?: HeaderRecord;
+  /** The same for a header that is made later, as each attempt's may be. */
+  propagate(header: HeaderRecord | undefined): HeaderRecord | undefined;
   /** Runs the handler as part of the call. */
   run<T>(handler: () => T): T;
   /** A handler that has started waits in a line of its own, or does so no longer. */
@@ -33,8 +35,6 @@ export interface Observation {
 
 export interface Observer {
   start(call: CallStart): Observation;
-  /** A stream that broke is being called again. */
-  resumed(queue: string, method: string): void;
 }
 
 /** Empty while telemetry is off. */

@@ -41,10 +41,10 @@ export class Tracer<E extends { statusCode?: number; error?: unknown }> {
     return telemetry.observer !== undefined || this.#start.hasSubscribers || this.#end.hasSubscribers;
   }
 
-  /** @param describe Called after the listeners, which may change the event. */
-  protected begin(event: E, describe: () => CallStart): Observation | undefined {
+  /** @param describe Called after the listeners, which may change the event. Absent if the call has a span elsewhere. */
+  protected begin(event: E, describe: (() => CallStart) | undefined): Observation | undefined {
     this.#start.publish(event);
-    const observation = telemetry.observer?.start(describe());
+    const observation = describe && telemetry.observer?.start(describe());
     if (observation) this.#observed.set(event, observation);
     return observation;
   }
@@ -87,14 +87,15 @@ class ExchangeTracer<R extends RequestInput | Request | undefined> extends Trace
   }
 
   /** Once for a call, however many attempts it takes. */
-  start(queue: string, partition: number, request: R): ExchangeEvent<R> {
+  start(queue: string, partition: number, request: R, needsSpan = true): ExchangeEvent<R> {
     const event = { queue, partition, request };
     const side = this.#side;
-    const observation = this.begin(event, () => {
+    const describe = (): CallStart => {
       const method = typeof request?.resource === 'string' ? request.resource : '';
       const declared = isDeclared(queue, method);
       return { system: 'ibus', side, service: queue, method, declared, partition, header: request?.header };
-    });
+    };
+    const observation = this.begin(event, needsSpan ? describe : undefined);
     if (request && observation?.header) Object.assign(request, { header: observation.header });
     if (request && observation && side === 'server') observations.set(request, observation);
     return event;

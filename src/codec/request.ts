@@ -10,6 +10,8 @@ export const METHODS = ['GET', 'POST', 'PUT', 'PATCH', 'DELETE'] as const;
 /** Bytes, whole or in chunks. A chunk that is a string is sent as UTF-8. */
 export type UploadSource =
   | Uint8Array
+  | ArrayBuffer
+  | Blob
   | (Iterable<Uint8Array | string> & object)
   | AsyncIterable<Uint8Array | string>
   | ReadableStream<Uint8Array>;

@@ -2,6 +2,7 @@ import { declareMethods } from '../bus/telemetry.js';
 import { checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
 import type { ContractMethod } from './method.js';
 import { checkName, tableOf } from './names.js';
+import { nameDeclarations } from './rpc-error.js';
 
 export type MethodTable = Readonly<Record<string, ContractMethod>>;
 
@@ -16,6 +17,16 @@ export interface Contract<Methods = MethodTable> {
   readonly queues: Readonly<Record<string, number>>;
   readonly methods: Methods;
 }
+
+/** The `meta` of any method of a contract. A member that only some have may be `undefined`. */
+export type MetaOf<Of extends Contract> = WithMembersOf<Of['methods'][keyof Of['methods']]['meta']>;
+
+type WithMembersOf<Each, All = Each> = Each extends object
+  ? Each & { readonly [Name in Exclude<All extends object ? keyof All : never, keyof Each>]?: undefined }
+  : Each;
+
+/** Keeps the place where a contract is used from deciding what its methods are. */
+type Settled<T> = [T][T extends unknown ? 0 : never];
 
 /** Shared by all installed copies of this package. */
 const MARK = Symbol.for('ibus-nats.Contract');
@@ -33,7 +44,7 @@ export function defineContract<Methods extends Kinds>(definition: {
   queue: string;
   partitions?: number;
   methods: Methods;
-}): Contract<Methods> {
+}): Contract<Settled<Methods>> {
   checkKeys(definition, 'a contract', ['queue', 'partitions', 'methods']);
   const { queue, partitions = 1 } = definition;
   if (typeof queue !== 'string' || !queue.split('.').every((token) => /^[^\s*>]+$/.test(token)))
@@ -41,6 +52,7 @@ export function defineContract<Methods extends Kinds>(definition: {
   checkInteger(partitions, 'partitions', 1);
   const methods = tableOf(definition.methods, 'methods', checkMethod) as Methods;
   declareMethods(queue, Object.keys(methods));
+  for (const [name, method] of Object.entries(methods)) nameDeclarations(`${queue} ${name}`, method as ContractMethod);
   const queues = Object.freeze({ [queue]: partitions });
   return Object.freeze({ queue, partitions, queues, methods, [MARK]: true });
 }

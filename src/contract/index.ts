@@ -1,7 +1,21 @@
+export type { UploadSource } from '../codec/request.js';
+export type { HeadersInput } from '../bus/headers.js';
+export { BusError, StatusError, type BusErrorCode } from '../errors.js';
+export type { Stream } from '../sections/section.js';
+export type { Retry } from '../transport/call-options.js';
 export { batch, type Batch } from './batch.js';
-export type { Client, ClientContext, ClientOptions, MethodOptions } from './calling/client-types.js';
+export type {
+  Client,
+  ClientContext,
+  ClientOptions,
+  HeadersSource,
+  MethodOptions,
+  RetryEvent,
+} from './calling/client-types.js';
 export { createClient } from './calling/client.js';
+export { checkpoint, type Checkpoint } from './checkpoint.js';
 export { defineContract, type Contract } from './contract.js';
+export type { Cursor } from './cursor-types.js';
 export { createHttpClient, type HttpClientOptions } from './http/client.js';
 export { stream, unary, type ContractMethod, type StreamMethod, type UnaryMethod } from './method.js';
 export type { Middleware } from './middleware.js';

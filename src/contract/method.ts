@@ -1,9 +1,7 @@
 import { checkBoolean, checkFunction, checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
+import type { Cursor } from './cursor-types.js';
 import { checkName, tableOf } from './names.js';
-import { checkSchema, type Bytes, type Received, type Schema, type Sent, type Travels } from './schema.js';
-
-/** A position in a stream. */
-export type Cursor = string | number;
+import { checkSchema, type Received, type Schema, type Sent, type Travels } from './schema.js';
 
 /** The errors that a method declares, by code. `status` is from 400 to 599. */
 export type ErrorTable = Readonly<
@@ -12,7 +10,7 @@ export type ErrorTable = Readonly<
 
 export type SectionTable = Readonly<Record<string, Schema>>;
 
-interface CommonOptions<Input, Errors, Upload> {
+interface CommonOptions<Input, Errors, Upload, Meta> {
   input?: Input & Travels<Input>;
   errors?: Errors & { [Code in keyof Errors]: { data?: Travels<DataSchema<Errors[Code]>> } };
   /** Whether a call may be repeated when it may already have run. */
@@ -23,27 +21,33 @@ interface CommonOptions<Input, Errors, Upload> {
   ordered?: boolean;
   /** Whether each call brings bytes, which the handler reads from `ctx.upload`. */
   upload?: Upload;
+  /** Anything that middleware should know of the method. It is `ctx.meta` on both sides, and never travels. */
+  meta?: Meta;
 }
 
-interface UnaryOptions<Input, Output, Errors, Upload> extends CommonOptions<Input, Errors, Upload> {
+interface UnaryOptions<Input, Output, Errors, Upload, Meta> extends CommonOptions<
+  Input,
+  Errors,
+  Upload,
+  Meta
+> {
   output?: Output & Travels<Output>;
 }
 
-interface StreamOptions<Input, Item, Sections, Errors, Upload, Position> extends CommonOptions<
+interface StreamOptions<Input, Item, Sections, Errors, Upload, Position, Meta> extends CommonOptions<
   Input,
   Errors,
-  Upload
+  Upload,
+  Meta
 > {
-  item?: Item & ItemTravels<Item>;
+  item?: Item & Travels<Item>;
   /** In place of `item`: a schema for each kind of item. Items are then `{ section, value }`. */
-  sections?: Sections & { [Name in keyof Sections]: ItemTravels<Sections[Name]> };
+  sections?: Sections & { [Name in keyof Sections]: Travels<Sections[Name]> };
   /** Makes the stream resumable. No two items of a stream may have the same cursor. */
   cursor?: (item: ReceivedItem<Item, Sections>) => Position;
-  /** Validates `ctx.cursor`. Without it, a caller can send any string or number. */
+  /** Validates `ctx.cursor`. Without it, a caller can send any strings and numbers. */
   cursorSchema?: Schema<unknown, Position>;
 }
-
-type ItemTravels<S> = S extends Bytes ? unknown : Travels<S>;
 
 export type DataSchema<Declared> = Declared extends { data: infer Data } ? Data : Schema<undefined>;
 
@@ -55,13 +59,14 @@ export type ReceivedItem<Item, Sections> = Sections extends object
   ? { [Name in keyof Sections]: { section: Name; value: Received<Sections[Name]> } }[keyof Sections]
   : Received<Item>;
 
-interface CommonMembers<Input, Errors, Upload> {
+interface CommonMembers<Input, Errors, Upload, Meta> {
   readonly input: Input | undefined;
   readonly errors: Errors;
   readonly idempotent: boolean;
   readonly key: ((input: never) => string | number | bigint) | undefined;
   readonly ordered: boolean;
   readonly upload: Upload;
+  readonly meta: Meta;
 }
 
 /** A method with one answer, as `unary` makes it. */
@@ -70,7 +75,8 @@ export interface UnaryMethod<
   Output = Schema,
   Errors = ErrorTable,
   Upload = boolean,
-> extends CommonMembers<Input, Errors, Upload> {
+  Meta = unknown,
+> extends CommonMembers<Input, Errors, Upload, Meta> {
   readonly kind: 'unary';
   readonly output: Output | undefined;
 }
@@ -83,7 +89,8 @@ export interface StreamMethod<
   Errors = ErrorTable,
   Upload = boolean,
   Position = Cursor,
-> extends CommonMembers<Input, Errors, Upload> {
+  Meta = unknown,
+> extends CommonMembers<Input, Errors, Upload, Meta> {
   readonly kind: 'stream';
   readonly item: Item | undefined;
   readonly sections: Sections;
@@ -94,9 +101,12 @@ export interface StreamMethod<
 /** Any method of a contract. */
 export type ContractMethod = UnaryMethod | StreamMethod;
 
-type NoErrors = Record<never, never>;
+type NoMembers = Record<never, never>;
 
-const COMMON_KEYS = ['input', 'errors', 'idempotent', 'key', 'ordered', 'upload'];
+/** So that middleware can ask any method's `meta` for a member. */
+const NO_META = Object.freeze({});
+
+const COMMON_KEYS = ['input', 'errors', 'idempotent', 'key', 'ordered', 'upload', 'meta'];
 const STREAM_KEYS = [...COMMON_KEYS, 'item', 'sections', 'cursor', 'cursorSchema'];
 
 /**
@@ -108,9 +118,12 @@ const STREAM_KEYS = [...COMMON_KEYS, 'item', 'sections', 'cursor', 'cursorSchema
 export function unary<
   Input extends Schema = Schema,
   Output extends Schema = Schema,
-  Errors extends ErrorTable = NoErrors,
+  Errors extends ErrorTable = NoMembers,
   Upload extends boolean = false,
->(options?: UnaryOptions<Input, Output, Errors, Upload>): UnaryMethod<Input, Output, Errors, Upload>;
+  const Meta = NoMembers,
+>(
+  options?: UnaryOptions<Input, Output, Errors, Upload, Meta>,
+): UnaryMethod<Input, Output, Errors, Upload, Meta>;
 export function unary(options: Partial<UnaryMethod> = {}): UnaryMethod {
   if (isRecord(options) && 'cursor' in options)
     throw invalid('a unary method cannot have a cursor: only a stream can be resumed');
@@ -130,12 +143,13 @@ export function stream<
   Input extends Schema = Schema,
   Item extends Schema = Schema,
   Sections extends SectionTable | undefined = undefined,
-  Errors extends ErrorTable = NoErrors,
+  Errors extends ErrorTable = NoMembers,
   Upload extends boolean = false,
   Position extends Cursor = never,
+  const Meta = NoMembers,
 >(
-  options?: StreamOptions<Input, Item, Sections, Errors, Upload, Position>,
-): StreamMethod<Input, Item, Sections, Errors, Upload, Position>;
+  options?: StreamOptions<Input, Item, Sections, Errors, Upload, Position, Meta>,
+): StreamMethod<Input, Item, Sections, Errors, Upload, Position, Meta>;
 export function stream(options: Partial<StreamMethod> = {}): StreamMethod {
   checkKeys(options, 'the options of stream', STREAM_KEYS);
   const { item, cursor, cursorSchema } = options;
@@ -151,12 +165,22 @@ export function stream(options: Partial<StreamMethod> = {}): StreamMethod {
   return Object.freeze({ kind: 'stream', ...commonMembers(options), item, sections, cursor, cursorSchema });
 }
 
-function commonMembers(options: Partial<ContractMethod>): CommonMembers<Schema, ErrorTable, boolean> {
-  const { input, errors = {}, idempotent = false, key, ordered = false, upload = false } = options;
+function commonMembers(
+  options: Partial<ContractMethod>,
+): CommonMembers<Schema, ErrorTable, boolean, unknown> {
+  const {
+    input,
+    errors = {},
+    idempotent = false,
+    key,
+    ordered = false,
+    upload = false,
+    meta = NO_META,
+  } = options;
   if (input !== undefined) checkSchema(input, 'input');
   if (key !== undefined) checkFunction(key, 'key');
   for (const [name, flag] of Object.entries({ idempotent, ordered, upload })) checkBoolean(flag, name);
-  return { input, errors: errorTable(errors), idempotent, key, ordered, upload };
+  return { input, errors: errorTable(errors), idempotent, key, ordered, upload, meta };
 }
 
 function errorTable(errors: ErrorTable): ErrorTable {

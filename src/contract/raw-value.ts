@@ -1,4 +1,4 @@
-import type { Cursor } from './method.js';
+import type { Cursor } from './cursor-types.js';
 
 /** A value as it arrived. */
 export interface RawValue {

@@ -43,7 +43,28 @@ export function isDeclaredError<
   Code extends keyof Method['errors'] = keyof Method['errors'],
 >(error: unknown, method: Method, code?: Code): error is DeclaredError<Method, Code> {
   if (!(error instanceof RpcError) || (code !== undefined && error.code !== code)) return false;
-  return DECLARATION in error && error[DECLARATION] === method.errors[error.code as string];
+  const [marked, declared] = [
+    (error as { [DECLARATION]?: object })[DECLARATION],
+    method.errors[error.code as string],
+  ];
+  if (marked === undefined || declared?.status !== error.status) return false;
+  const names = declarationNames();
+  return marked === declared || [...(names.get(marked) ?? [])].some((name) => names.get(declared)?.has(name));
+}
+
+/** Whether a service says that it cannot serve just now. A 503 that the method declares is an answer like any other. */
+export function isUnavailable(error: unknown, method: ContractMethod): boolean {
+  return error instanceof RpcError && error.status === 503 && !isDeclaredError(error, method);
+}
+
+/** Where each error is declared, by which it is known again after its contract's module has been reloaded. */
+function declarationNames(): WeakMap<object, Set<string>> {
+  return ((globalThis as { [DECLARATION]?: WeakMap<object, Set<string>> })[DECLARATION] ??= new WeakMap());
+}
+
+export function nameDeclarations(name: string, { errors }: ContractMethod): void {
+  const names = declarationNames();
+  for (const declared of Object.values(errors)) names.set(declared, new Set(names.get(declared)).add(name));
 }
 
 /** Vouches for the error's data. A code alone does not: `StatusError(404)` also arrives as `NOT_FOUND`. */

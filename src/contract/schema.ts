@@ -29,9 +29,14 @@ type AsJson<T> = unknown extends T
         : { [Key in keyof T]: AsJson<T[Key]> };
 
 /** Nothing for a schema whose values survive JSON; otherwise a demand that explains itself. */
-export type Travels<S> = [Sent<S>] extends [AsJson<Sent<S>>]
+export type Travels<S> = [Misfit<S>] extends [never]
   ? unknown
-  : 'JSON cannot carry a Date, bigint, Map or the like: accept a string, and transform it';
+  : | { [Key in Misfit<S>]: never }
+    | { 'JSON cannot carry a Date, bigint, Map or the like: accept a string, and transform it': never };
+
+/** While a schema is still generic, the compiler disregards an `any` branch. So helpers that make methods compile. */
+// eslint-disable-next-line @typescript-eslint/no-explicit-any
+type Misfit<S> = [Sent<S>] extends [S extends Bytes ? unknown : AsJson<Sent<S>>] ? never : any;
 
 const VENDOR = 'ibus-nats';
 const UNCHECKED: Schema = { '~standard': { version: 1, vendor: VENDOR, validate: (value) => ({ value }) } };

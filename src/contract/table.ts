@@ -1,6 +1,7 @@
 // A batch of rows with the same keys as one element: `#`, then the JSON of `[keys, ...values]`.
 // That about halves both the bytes and the time in JSON, which is most of what a row costs.
 import { malformed } from '../errors.js';
+import { checkFinite } from './json.js';
 import type { RawValue } from './raw-value.js';
 
 /** No JSON begins with it. */
@@ -31,7 +32,9 @@ export function writeTable(rows: readonly unknown[], maxBytes: number): Uint8Arr
       }
       if (column < keys.length) return undefined;
     }
-    const table = encoder.encode(MARK + JSON.stringify(cells));
+    const json = JSON.stringify(cells);
+    if (json.includes('null')) checkFinite(cells, 'a row');
+    const table = encoder.encode(MARK + json);
     return table.length <= limit ? table : undefined;
   } catch {
     // The row at fault fails in its turn, after those before it have been sent.

@@ -1,23 +1,34 @@
 // How a contract is written in ordinary ibus requests and answers.
-import { invalid, isRecord, messageOf, show } from '../errors.js';
-import type { Cursor } from './method.js';
-import { fromStatus, RpcError } from './rpc-error.js';
+import { isRecord } from '../errors.js';
+import { toJson } from './json.js';
+import { fromStatus, invalidInput, RpcError } from './rpc-error.js';
 
 /** The service metadata that lists the methods, as in `{"get":"unary","list":"stream"}`. */
 export const METHODS_METADATA = 'ibus.methods';
 
-/** The query parameter that holds the cursor, as JSON. */
-export const CURSOR_PARAMETER = 'cursor';
-
-/** The query parameter by which a caller says that it will resume, so its stream may be handed over. */
-export const RESUMABLE_PARAMETER = 'resumable';
-
-/** The query parameter by which a caller says that it reads tables, so a batch may go as one. */
-export const TABLES_PARAMETER = 'tables';
+/** The parameters in a request's query. */
+export const PARAMETER = {
+  /** Where to start, as JSON. */
+  cursor: 'cursor',
+  /** How many items the caller has already. */
+  delivered: 'delivered',
+  /** The caller will resume, so its stream may be handed over. */
+  resumable: 'resumable',
+  /** The caller reads checkpoints. One that does not would take them for items. */
+  checkpoints: 'checkpoints',
+  /** The caller reads tables, so rows may go as one. */
+  tables: 'tables',
+} as const;
 
 /** Whether a request has switched one of these parameters on. */
 export function isOn(values: readonly string[] | undefined): boolean {
   return values !== undefined && values[0] !== 'false' && values[0] !== '0';
+}
+
+/** The value of `delivered`. Throws `INVALID_INPUT`. */
+export function readCount(text = '0'): number {
+  if (/^\d{1,15}$/.test(text)) return Number(text);
+  throw invalidInput([{ message: 'it must be a whole number, 0 or more' }], 'count of delivered items');
 }
 
 /** The path of the sections of a stream that goes on after a cursor. */
@@ -26,28 +37,16 @@ export const RESUMED = 'resumed';
 /** The object section that holds the error with which a stream is about to close. */
 export const ERROR_SECTION = '$error';
 
-const MAX_CURSOR_LENGTH = 8192;
-export const CURSOR_RULE = `a finite number or a string of at most ${MAX_CURSOR_LENGTH} characters`;
+/** An object section that holds a cursor. */
+export const CHECKPOINT_SECTION = '$checkpoint';
 
-export function isCursor(value: unknown): value is Cursor {
-  return typeof value === 'string' ? value.length <= MAX_CURSOR_LENGTH : Number.isFinite(value);
+/** What ends a stream on a plain wire, which has no codes, so that it goes on at another instance. */
+export function handOverError(message: string): RpcError {
+  return new RpcError('UNAVAILABLE', { status: 503, message, data: { handedOver: true } });
 }
 
-/** Nothing for `undefined`. Throws `INVALID_ARGUMENT` for a value that would not arrive, such as a `Map`. */
-export function toJson(value: unknown, what: string): string | undefined {
-  if (value === undefined) return undefined;
-  let text: string | undefined;
-  try {
-    text = ArrayBuffer.isView(value) ? undefined : JSON.stringify(value);
-  } catch (error) {
-    throw invalid(`${what} cannot be written as JSON: ${messageOf(error)}`, error);
-  }
-  if (text !== undefined && (text !== '{}' || kindOf(value) === 'Object')) return text;
-  throw invalid(`${what} cannot be written as JSON: it is of type ${show(kindOf(value))}`);
-}
-
-function kindOf(value: unknown): string {
-  return Object.prototype.toString.call(value).slice('[object '.length, -1);
+export function isHandOver({ status, data }: RpcError): boolean {
+  return status === 503 && isRecord(data) && data.handedOver === true;
 }
 
 export function writeError({ code, status, message, data }: RpcError): string {
@@ -58,6 +57,11 @@ export function writeError({ code, status, message, data }: RpcError): string {
 
 /** Reads what `writeError` wrote. Any other text becomes the message of an error with `status`. */
 export function readError(status: number, text: string): RpcError {
+  return parseError(status, text) ?? fromStatus(status, text);
+}
+
+/** Nothing for text that `writeError` has not written. */
+export function parseError(status: number, text: string): RpcError | undefined {
   try {
     const { error } = JSON.parse(text) as { error: unknown };
     if (isRecord(error) && typeof error.message === 'string') {
@@ -71,5 +75,5 @@ export function readError(status: number, text: string): RpcError {
   } catch {
     // Not from a contract's handler: a Go service, a proxy, or the bus itself.
   }
-  return fromStatus(status, text);
+  return undefined;
 }

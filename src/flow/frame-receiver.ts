@@ -104,7 +104,7 @@ export class FrameReceiver implements FlowReceiver {
   }
 
   protected tell(control: Control): void {
-    this.port.notify(this.subject, encodeControl(control));
+    this.port.notify(this.subject, encodeControl(control), control.kind === 'cancel');
   }
 
   get #consumed(): number {

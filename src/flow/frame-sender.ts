@@ -15,6 +15,8 @@ export interface FrameTerms {
   readonly instance: string;
   readonly windowBytes: number;
   readonly largestBytes: number;
+  /** Set for a response that should be one message, however long: the size of that frame at most. */
+  readonly wholeBytes?: number | undefined;
   /** Words the receiver's silence. */
   readonly silent: () => BusError;
 }
@@ -48,7 +50,7 @@ export class FrameSender extends FlowSender {
     this.#terms = terms;
     this.maxElementBytes = terms.largestBytes;
     const quarter = Math.min(Math.max(windowBytes >> 2, MIN_FRAME_LIMIT), MAX_FRAME_LIMIT[version]);
-    const maxFrameBytes = Math.min(quarter, port.network.maxPayload);
+    const maxFrameBytes = Math.min(terms.wholeBytes ?? quarter, port.network.maxPayload);
     this.writer = new FrameWriter(
       { version, instance, windowBytes, maxFrameBytes, batchBytes: Math.min(BATCH_BYTES, maxFrameBytes) },
       (frame, cost) => this.enqueue(frame, cost),

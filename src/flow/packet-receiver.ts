@@ -68,7 +68,7 @@ export class PacketReceiver implements FlowReceiver {
   }
 
   #tell(byte: number): void {
-    if (this.subject !== undefined) this.#port.notify(this.subject, Uint8Array.of(byte));
+    if (this.subject !== undefined) this.#port.notify(this.subject, Uint8Array.of(byte), byte === NO_CONSUMER);
   }
 }
 

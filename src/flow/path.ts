@@ -7,6 +7,9 @@ const MAX_BYTES = 16 * 1024 * 1024;
 /** The window shrinks while frames wait in queues for longer than this. */
 const QUEUE_MS = 100;
 
+/** On a slow link, a longer message would hold up the heartbeats and receipts of the flows beside it. */
+export const LONG_MESSAGE_BYTES = 64 * 1024;
+
 /** Where a frame stands among all that were published to its peer. */
 export interface Place {
   readonly offset: number;
@@ -85,10 +88,17 @@ export class Path {
 
 /** The paths of one bus by peer, each for as long as a flow uses it. */
 export class Paths {
-  readonly #open = new Map<string, { path: Path; flows: number }>();
+  readonly #open = new Map<string, { path: Path; flows: number; inbox: string | undefined }>();
 
-  join(peer: string): Path {
-    const entry = this.#open.get(peer) ?? { path: new Path(), flows: 0 };
+  /** Whether an answer of many messages is under way to such an inbox, so that permissions seem to allow one. */
+  leadTo(inbox: string): boolean {
+    for (const entry of this.#open.values()) if (entry.inbox === inbox) return true;
+    return false;
+  }
+
+  /** @param inbox For an answer: the kind of inbox that it goes to. */
+  join(peer: string, inbox?: string): Path {
+    const entry = this.#open.get(peer) ?? { path: new Path(), flows: 0, inbox };
     if (entry.flows++ === 0) this.#open.set(peer, entry);
     return entry.path;
   }

@@ -19,7 +19,8 @@ export interface ReceiverPort {
   readonly ended: boolean;
   accept(record: FrameRecord): void;
   /** Publishes to the sender. Never throws. */
-  notify(subject: string, message: Uint8Array): void;
+  /** @param mustArrive Whether it waits for a connection that is down. Nothing repeats a cancel. */
+  notify(subject: string, message: Uint8Array, mustArrive?: boolean): void;
   /** Data has come, or the sender has been waiting for us: the flow is not idle. */
   noteProgress(): void;
   fail(error: BusError): void;

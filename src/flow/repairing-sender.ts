@@ -10,6 +10,7 @@ import type { SenderPort } from './sender.js';
 export interface RepairTerms extends FrameTerms {
   readonly paths: Paths;
   readonly peer: string;
+  readonly inbox?: string;
   /** Frames are about to be sent again. */
   readonly onRepair: () => void;
   /** Frames have arrived. */
@@ -99,7 +100,7 @@ export class RepairingSender extends FrameSender {
   protected override admits(frame: Uint8Array, cost: number): boolean {
     if (this.#cursor < this.#kept.length) return false;
     // Like a plain response, an answer of one frame must not depend on control messages getting through.
-    const isWhole = this.#ending && this.sent === 0 && frame.length <= BATCH_BYTES;
+    const isWhole = this.#ending && this.sent === 0 && frame.length <= (this.#terms.wholeBytes ?? BATCH_BYTES);
     return cost === 0 || isWhole || this.#admitted();
   }
 
@@ -113,7 +114,7 @@ export class RepairingSender extends FrameSender {
   }
 
   #admitted(): boolean {
-    return (this.#path ??= this.#terms.paths.join(this.#terms.peer)).admits(this);
+    return (this.#path ??= this.#terms.paths.join(this.#terms.peer, this.#terms.inbox)).admits(this);
   }
 
   #publishNext(): void {

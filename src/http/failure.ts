@@ -1,4 +1,4 @@
-import { BusError, disclose, StatusError, type BusErrorCode } from '../errors.js';
+import { BusError, disclose, FAILURES, StatusError, type BusErrorCode } from '../errors.js';
 
 /** What an HTTP client is told of an error. */
 export interface Failure {
@@ -7,27 +7,27 @@ export interface Failure {
 }
 
 /** The bus's own texts name subjects and servers, which are not for a client to see. */
-const EXPECTED: Partial<Record<BusErrorCode, Failure>> = {
-  TIMEOUT: { status: 504, message: 'the service did not answer in time' },
-  NO_RESPONDERS: { status: 503, message: 'nobody serves this partition of the queue' },
-  CLOSED: { status: 503, message: 'the service or the gateway is shutting down' },
-  CANCELLED: { status: 503, message: 'the call was cancelled' },
-  SLOW_CONSUMER: { status: 502, message: 'the client fell too far behind a service that cannot be paused' },
+const EXPECTED: Partial<Record<BusErrorCode, string>> = {
+  TIMEOUT: 'the service did not answer in time',
+  NO_RESPONDERS: 'nobody serves this partition of the queue',
+  CLOSED: 'the service or the gateway is shutting down',
+  CANCELLED: 'the call was cancelled',
+  SLOW_CONSUMER: 'the client fell too far behind a service that cannot be paused',
 };
 
 /** Errors that the operator should look into go to `report` as well. */
 export function failureOf(thrown: unknown, report: (error: unknown) => void): Failure {
   if (!(thrown instanceof BusError)) return withErrorStatus(disclose(thrown, report));
-  const { code, status = 500, message, cause } = thrown;
+  const { code, status = FAILURES[code].status, message, cause, ofRequest } = thrown;
   if (code === 'REMOTE') return withErrorStatus({ status, message });
   if (code === 'CANCELLED' && cause instanceof StatusError) return withErrorStatus(cause);
-  // An answer that is too large has the same code.
-  if (code === 'TOO_LARGE' && /^a (body|request) of /.test(message))
-    return { status: 413, message: 'the request is larger than the service takes' };
+  if (ofRequest) return { status: 413, message: 'the request is larger than the service takes' };
   const expected = EXPECTED[code];
-  if (expected) return expected;
-  report(thrown);
-  return { status: 502, message: `the exchange with the service failed: ${code}` };
+  if (!expected) report(thrown);
+  return {
+    status: FAILURES[code].status,
+    message: expected ?? `the exchange with the service failed: ${code}`,
+  };
 }
 
 function withErrorStatus({ status, message }: Failure): Failure {

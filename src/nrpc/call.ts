@@ -1,6 +1,7 @@
 import { Alarm } from '../async/alarm.js';
 import type { Address, Recipient } from '../bus/calling/inbox.js';
-import type { BusInternals, EdgeCall } from '../bus/internals.js';
+import type { Failable } from '../bus/call-owner.js';
+import type { BusInternals } from '../bus/internals.js';
 import type { ExchangeLog, LogOpener } from '../bus/packet-log.js';
 import type { Abortable } from '../async/signal-watch.js';
 import { BusError, toBusError, tooLarge } from '../errors.js';
@@ -35,7 +36,7 @@ export interface CallPlan {
  * cancelled, and holds up `bus.close()`. It owns the timer, the inbox entry and the listeners.
  */
 export abstract class Call<Plan extends CallPlan = CallPlan>
-  implements Recipient, TransportWatcher, Abortable, EdgeCall
+  implements Recipient, TransportWatcher, Abortable, Failable
 {
   protected readonly plan: Plan;
   protected ended = false;

@@ -14,7 +14,8 @@ import type {
 } from './definition-types.js';
 
 /** The options of `createNrpcClient`. `timeout` and `idleTimeout` are defaults for its calls. */
-export interface NrpcClientOptions<L = undefined> extends DefinitionOptions<L>, Omit<CallOptions, 'signal'> {
+export interface NrpcClientOptions<L = undefined>
+  extends DefinitionOptions<L>, Omit<CallOptions, 'signal' | 'retry'> {
   /** Subject parameters of any level, for every call. */
   params?: Params;
   /** Default `'protobuf'`. */
@@ -22,7 +23,7 @@ export interface NrpcClientOptions<L = undefined> extends DefinitionOptions<L>, 
 }
 
 /** The options of one call. In a streamed reply, keep-alives restart `idleTimeout` as items do. */
-export interface NrpcCallOptions extends CallOptions {
+export interface NrpcCallOptions extends Omit<CallOptions, 'retry'> {
   /** Subject parameters of any level. They override those of the client. */
   params?: Params;
 }

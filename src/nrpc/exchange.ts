@@ -4,7 +4,7 @@ import { currentScope, freshScope } from '../async/scope.js';
 import { READY } from '../async/promises.js';
 import type { BusContext } from '../bus/context.js';
 import { invalid, isRecord, malformed, messageOf, tooLarge, type BusError } from '../errors.js';
-import { SourcePump, type Source } from '../sections/sources.js';
+import { SourcePump, type Source } from '../async/source-pump.js';
 import type { CallRecord } from './call-record.js';
 import type { Params } from './definition-types.js';
 import type { MethodDefinition } from './definition.js';

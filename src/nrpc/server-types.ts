@@ -1,6 +1,6 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { DescMessage, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
-import type { Source } from '../sections/sources.js';
+import type { Source } from '../async/source-pump.js';
 import type { Service, ServiceConfig, StopOptions } from '../service/service.js';
 import type { NrpcCallOptions } from './client-types.js';
 import type {

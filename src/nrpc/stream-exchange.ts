@@ -4,7 +4,8 @@ import { BusError, toBusError } from '../errors.js';
 import { READY } from '../async/promises.js';
 import { pace, timeIsUp } from '../async/scheduler.js';
 import { nextTurn } from '../async/turns.js';
-import { checkSource, SourcePump, type Source } from '../sections/sources.js';
+import { currentScope } from '../async/scope.js';
+import { checkSource, SourcePump, type Source } from '../async/source-pump.js';
 import type { Subscription } from '../transport/transport.js';
 import { Exchange, type ExchangeHost, type ExchangePlan } from './exchange.js';
 import { NrpcError } from './nrpc-error.js';
@@ -52,7 +53,7 @@ export class StreamExchange extends Exchange implements Ticking {
 
   protected override async answer(result: unknown): Promise<void> {
     checkSource(result);
-    const pump = (this.#pump = new SourcePump(result as Source<unknown>, (item) => this.#send(item)));
+    const pump = (this.#pump = new SourcePump(result as Source<unknown>, (item) => this.#send(item), currentScope()));
     if (this.abortReason) return pump.stop();
     this.plan.record.streamOpened();
     // An observable must be heard from now on; any other source can wait with its first step.

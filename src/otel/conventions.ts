@@ -54,5 +54,7 @@ function statusOf(error: unknown): number | string {
 /** Nothing where the status says it all. */
 function typeOf(error: unknown): string | undefined {
   if (error instanceof BusError) return error.status === undefined ? error.code : undefined;
-  return error instanceof Error && !(error instanceof StatusError) ? error.constructor.name : undefined;
+  return error instanceof Error && !(error instanceof StatusError) && error.name !== 'RpcError'
+    ? error.constructor.name
+    : undefined;
 }

@@ -3,7 +3,7 @@ import { leaseTelemetry, type LeaseObserver } from '../balance/telemetry.js';
 import { telemetry, type Observer } from '../bus/telemetry.js';
 import { checkFunction, checkKeys, invalid, show } from '../errors.js';
 import { isPlainRecord } from '../service/names.js';
-import { labelsOf, SCOPE } from './conventions.js';
+import { SCOPE } from './conventions.js';
 import { instrumentsOf, type Instruments } from './instruments.js';
 import { createLeaseObserver } from './lease-metrics.js';
 import { ObservedCall } from './observed-call.js';
@@ -63,9 +63,6 @@ function createObserver(options: InstrumentOptions): Observer {
       const listed = call.system === 'ibus' && methods.get(call.service)?.has(call.method);
       const tracer = (tracerProvider ?? trace).getTracer(SCOPE);
       return new ObservedCall(listed ? { ...call, declared: true } : call, tracer, instruments());
-    },
-    resumed(service, method) {
-      instruments().retries.add(1, labelsOf({ system: 'ibus', service, method, declared: true }));
     },
   };
 }

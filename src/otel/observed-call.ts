@@ -43,6 +43,10 @@ export class ObservedCall implements Observation {
     else this.waiting(true);
   }
 
+  propagate(header: HeaderRecord | undefined): HeaderRecord | undefined {
+    return inject(this.#context, header);
+  }
+
   run<T>(handler: () => T): T {
     this.waiting(false);
     return context.with(this.#context, handler);

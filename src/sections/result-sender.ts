@@ -1,5 +1,5 @@
+import type { Source } from '../async/source-pump.js';
 import type { Element } from './section.js';
-import type { Source } from './sources.js';
 
 /**
  * Writes a streamed answer. Sends keep their order whether or not you await them; awaiting is what

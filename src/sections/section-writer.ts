@@ -1,5 +1,7 @@
 import { Alarm } from '../async/alarm.js';
 import { ignore, READY } from '../async/promises.js';
+import { currentScope } from '../async/scope.js';
+import { checkSource, discardSource, SourcePump, type Source } from '../async/source-pump.js';
 import { nextTurn } from '../async/turns.js';
 import { headerSize, type SectionKind } from '../codec/packet.js';
 import { BusError, invalid, show } from '../errors.js';
@@ -8,7 +10,6 @@ import { SectionOutput, type OpenSection, type SectionSink } from './section-out
 import type { SendGuard } from './send-guard.js';
 import { SendLine } from './send-line.js';
 import { capture, entryOf, isCollection, serialisePage } from './serialise.js';
-import { checkSource, discardSource, SourcePump, type Source } from './sources.js';
 
 export type { SectionSink };
 
@@ -215,13 +216,14 @@ export class SectionWriter implements ResultSender {
       ? capture(section.kind, source, maxBufferedBytes * COLLECTION_SHARE)
       : { items: source, weight: 0 };
     const values = new SendLine(output, guard);
-    const pump: SourcePump<unknown> = new SourcePump(items, (item) => {
+    const sendItem = (item: unknown): Promise<void> => {
       // A stop reaches a waiting source only in its turn, which never comes while an observable emits in a loop.
       if (output.stopped) return pump.stop();
       if (section.kind === 'array') return values.send(section, '', item);
       const [name, value] = entryOf(item);
       return values.send(section, name, value);
-    });
+    };
+    const pump: SourcePump<unknown> = new SourcePump(items, sendItem, currentScope());
     const send = guard.begin();
     this.#sources++;
     const finish = (failure?: { error: unknown }): void => {

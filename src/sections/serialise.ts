@@ -10,9 +10,8 @@ import type { Element } from './section.js';
 const TEXT_WEIGHT = 48;
 const BYTES_WEIGHT = 192;
 
-/** Capturing is one synchronous step, so it is kept this short. */
-const MAX_CAPTURE_BYTES = 1 << 20;
-const MAX_CAPTURE_MS = 50;
+/** Capturing is one synchronous step, in which no heartbeat goes out. */
+const MAX_CAPTURE_MS = 1000;
 
 /** A value of a collection that has been serialised ahead of its turn. */
 class Captured {
@@ -88,8 +87,8 @@ export function isCollection(source: object): source is Iterable<unknown> {
 }
 
 /**
- * Copies a collection, and serialises its values at once as far as that is cheap. Its weight is
- * judged by those, up to `maxWeight`: a collection of any size may be sent, or wait its turn.
+ * Copies a collection, and serialises its values at once, or as many as a second allows. Its
+ * weight is judged by those, up to `maxWeight`: a collection of any size may be sent, or wait its turn.
  */
 export function capture(
   kind: SectionKind,
@@ -97,12 +96,11 @@ export function capture(
   maxWeight: number,
 ): { items: unknown[]; weight: number } {
   const items = Array.from(collection);
-  const maxBytes = Math.min(maxWeight, MAX_CAPTURE_BYTES);
   const dueAt = performance.now() + MAX_CAPTURE_MS;
   let bytes = 0;
   let count = 0;
   try {
-    for (; count < items.length && bytes < maxBytes; count++) {
+    for (; count < items.length; count++) {
       if (count % 16 === 15 && performance.now() > dueAt) break;
       const [name, value] = kind === 'map' ? entryOf(items[count]) : ['', items[count]];
       const data = serialise(kind, name, value);
@@ -114,5 +112,5 @@ export function capture(
     // The value fails again in its turn, after those before it have been sent.
   }
   const estimate = (Math.max(bytes, TEXT_WEIGHT) / Math.max(count, 1)) * items.length;
-  return { items, weight: Math.ceil(Math.max(bytes, Math.min(estimate, maxWeight))) };
+  return { items, weight: Math.ceil(Math.min(estimate, maxWeight)) };
 }

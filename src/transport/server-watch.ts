@@ -1,7 +1,8 @@
 import { connect, type Socket } from 'node:net';
+import { connect as connectTls, TLSSocket } from 'node:tls';
+import type { ConnectionOptions } from 'nats';
 import { Alarm } from '../async/alarm.js';
 import { Fifo } from '../async/fifo.js';
-import { ignore } from '../async/promises.js';
 import { leaveServer, protocolOf } from './client-internals.js';
 import type { Connection } from './connection.js';
 
@@ -24,7 +25,7 @@ export class ServerWatch {
   #sinceLastPing = 0;
   #heard: { socket: Socket; bytes: number } | undefined;
   #silentIntervals = 0;
-  #probe: Socket | undefined;
+  #probe: { socket: Socket; greeted: boolean } | undefined;
 
   /** @param patience How many silent intervals end the connection. */
   constructor(client: Connection, intervalMs: number, patience: number) {
@@ -68,18 +69,33 @@ export class ServerWatch {
    * A server says nothing while a large message trickles in, and the kernel hides how far that has got.
    * What tells it from a frozen one is that it still greets a new connection.
    */
-  #mayStillBeReading({ remoteAddress: host, remotePort: port }: Socket): boolean {
+  #mayStillBeReading(current: Socket): boolean {
+    const { remoteAddress: host, remotePort: port } = current;
     const overdue = this.#silentIntervals * this.#intervalMs > (this.#stretches.peek() ?? 0) / SLOWEST_RATE;
-    const ungreeted = this.#probe?.bytesRead === 0;
+    const ungreeted = this.#probe?.greeted === false;
     this.#endProbe();
     if (overdue || ungreeted || port === undefined) return false;
-    const probe = connect({ host, port }).on('error', ignore);
-    this.#probe = probe.once('data', () => probe.destroy());
+    // Where TLS comes first, the greeting comes inside it. Nothing is sent or believed, so no certificate is checked.
+    const { tls } = (protocolOf(this.#client)?.options ?? {}) as ConnectionOptions;
+    const socket =
+      current instanceof TLSSocket && tls?.handshakeFirst
+        ? connectTls({ host, port, servername: current.servername || undefined, rejectUnauthorized: false })
+        : connect({ host, port });
+    const probe = { socket, greeted: false };
+    this.#probe = probe;
+    const greeted = (): void => {
+      probe.greeted = true;
+      socket.destroy();
+    };
+    // A server that wants a client's certificate answers with an alert, which shows just as well that it lives.
+    socket
+      .once('data', greeted)
+      .on('error', ({ code }: NodeJS.ErrnoException) => code?.includes('ALERT') && greeted());
     return true;
   }
 
   #endProbe(): void {
-    this.#probe?.destroy();
+    this.#probe?.socket.destroy();
     this.#probe = undefined;
   }
 }

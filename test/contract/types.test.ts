@@ -30,10 +30,42 @@ const LIBRARIES = {
 const IMPORTS = `
   import type { Observable } from 'rxjs';
   import type { Bus } from '../../src/bus/bus.js';
-  import { batch, bytes, createClient, defineContract, isDeclaredError, serveContract, stream, typed, unary, type Handlers } from '../../src/contract/index.js';
+  import { batch, bytes, checkpoint, createClient, defineContract, isDeclaredError, serveContract, stream, typed, unary, type Handlers, type MethodContext, type Middleware, type Schema, type ServerContext } from '../../src/contract/index.js';
   declare const bus: Bus;
   type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
   declare function is<Expected>(): <Actual>(value: Actual, ...proof: Same<Actual, Expected> extends true ? [] : [never]) => void;`;
+
+const FEEDS = `
+  const feed = defineContract({
+    queue: 'feed',
+    methods: {
+      list: stream({ input: Ref, item: Order, cursor: (order) => [order.at.toISOString(), order.id] }),
+      watch: stream({ item: Ref, cursor: (ref) => ref.id, meta: { role: 'staff' } }),
+    },
+  });
+  await serveContract(bus, feed, {
+    use: [(ctx, next) => (is<'staff' | undefined>()(ctx.meta.role), is<unknown>()(ctx.input), next())],
+    handlers: {
+      *list(_input, ctx) {
+        is<[string, number] | undefined>()(ctx.cursor);
+        yield checkpoint(['2020', ctx.delivered]);
+      },
+      async *watch(_input, ctx) {
+        yield checkpoint(ctx.cursor ?? 0);
+        yield* createClient(bus, feed).watch(undefined, { parent: ctx, headers: async () => ({ a: 'b' }) });
+      },
+    },
+  });
+  createClient(bus, feed, { use: [(ctx, next) => (ctx.meta.role?.length, next())] }).list({ id: 1 }, { cursor: ['a', 1] });
+  declare const older: { use: Middleware<ServerContext>; ctx: MethodContext };
+  is<string | number | undefined>()(older.ctx.cursor);
+  const page = <Row extends Schema>(item: Row) => stream({ item });
+  const unchecked = <Row,>() => unary({ output: typed<Row>() });
+  const inline = createClient(bus, defineContract({ queue: 'q', methods: { page: page(Ref), one: unchecked<string>(), ping: unary() } }));
+  for await (const ref of inline.page()) is<number>()(ref.id);
+  is<string>()(await inline.one());
+  await inline.ping();
+  await serveContract(bus, defineContract({ queue: 'q', methods: { ping: unary() } }), { use: [older.use], handlers: { ping() {} } });`;
 
 const SOUND = `
   const orders = defineContract({
@@ -195,7 +227,7 @@ const LARGE = `${IMPORTS}
 const pathOf = (name) => resolve(import.meta.dirname, `${name}.virtual.ts`);
 const sources = new Map([[pathOf('large'), LARGE]]);
 for (const [name, schemas] of Object.entries(LIBRARIES))
-  sources.set(pathOf(name), [IMPORTS, schemas, SOUND, ...MISTAKES.map(([, code]) => code)].join('\n'));
+  sources.set(pathOf(name), [IMPORTS, schemas, SOUND, FEEDS, ...MISTAKES.map(([, code]) => code)].join('\n'));
 
 let program: ts.Program;
 beforeAll(() => {

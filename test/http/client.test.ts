@@ -196,7 +196,9 @@ describe('with a fetch of its own', () => {
     await first;
     await vi.advanceTimersByTimeAsync(46_000);
     expect(await reading).toEqual({ items: [1, 22], error: undefined });
-    expect(fetch.mock.calls[1][0]).toBe('http://127.0.0.1/api/q/rows?cursor=1&retry=idempotent');
+    expect(fetch.mock.calls[1][0]).toBe(
+      'http://127.0.0.1/api/q/rows?cursor=1&delivered=1&retry=idempotent&attempt=2',
+    );
   });
 
   test.each([undefined, '/api', 'localhost:8080', 'http://127.0.0.1/api?a=1'])(

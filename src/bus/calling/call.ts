@@ -1,18 +1,20 @@
 import { Alarm } from '../../async/alarm.js';
+import { backoff } from '../../async/backoff.js';
+import { RETRY_LIMIT_MS } from '../../async/retry-budget.js';
 import type { ResponsePacket } from '../../codec/packet.js';
 import type { RequestInput } from '../../codec/request.js';
-import { BusError, callFailure } from '../../errors.js';
+import { BusError, callFailure, type Reach } from '../../errors.js';
 import { SectionAssembler } from '../../sections/section-assembler.js';
-import { cancelled, type CallTerms, type Retry } from '../../transport/call-options.js';
-import { noResponders } from '../../transport/headers.js';
+import { allowsRetry, cancelled, type CallTerms, type Retry } from '../../transport/call-options.js';
+import type { CallOwner } from '../call-owner.js';
 import type { Queue } from '../options.js';
 import { responseResult, streamResult, type Result } from '../result.js';
-import type { RetryMark } from '../retry-mark.js';
 import { requestTracer, type ExchangeEvent } from '../tracing.js';
+import type { AttemptOwner } from './attempt-owner.js';
 import { Attempt } from './attempt.js';
+import type { CallingSide } from './calling-side.js';
 import type { OutgoingRequest } from './outgoing-request.js';
-import type { Requester } from './requester.js';
-import { backoff } from './retry.js';
+import { Patience } from './patience.js';
 
 export interface CallPlan {
   readonly queue: Queue;
@@ -21,75 +23,91 @@ export interface CallPlan {
   readonly request: OutgoingRequest;
   readonly terms: CallTerms;
   readonly retry: Retry;
+  readonly owner: CallOwner | undefined;
   readonly trace: ExchangeEvent<RequestInput> | undefined;
   resolve(result: Result): void;
   reject(error: BusError): void;
 }
 
+type Outcome = BusError | ResponsePacket;
+
+/** Go's words, on which programs match. */
 const WAIT_EXPIRED = 'NextMsg failed: Timeout expired';
 const STREAM_EXPIRED = 'sectioned communication is terminated: Timeout expired';
-/** How long a call without any timeout is retried, from its first failure. */
-const RETRY_LIMIT_MS = 30_000;
-/** The ticks after which an idempotent request that nobody claims is sent again; then twice as many, and so on. */
-const UNHEARD_TICKS = 5;
 
 /**
  * One call of `sendRequest2`, through as many attempts as its `retry` allows. It owns the timer,
- * the abort listener and the upload's source.
+ * the abort listener and the upload's source. One that has an owner leaves the retries to that.
  */
-export class Call {
-  readonly requester: Requester;
+export class Call implements AttemptOwner<Attempt> {
+  readonly side: CallingSide;
   readonly queue: Queue;
   readonly partition: number;
   readonly subject: string;
   readonly request: OutgoingRequest;
-  readonly trace: CallPlan['trace'];
-  readonly deadline: number;
+  readonly offeredDeadline: number;
   /** More than one only while an unclaimed request may yet be answered by a slow peer that takes no probes. */
   attempts: Attempt[] = [];
   ended = false;
   readonly #plan: CallPlan;
   readonly #alarm = new Alarm(() => this.#checkTime());
   readonly #startedAt = performance.now();
+  #deadline: number;
   #lastProgress = this.#startedAt;
   /** What the application has been given. */
   #answer: ResponsePacket | SectionAssembler | undefined;
-  #retrying: { failures: number; at: number; outcome: BusError | ResponsePacket | undefined } | undefined;
+  #retrying: { failures: number; at: number; outcome: Outcome | undefined } | undefined;
   #firstFailure: number | undefined;
-  #unheardTicks = 0;
-  #unheardLimit = UNHEARD_TICKS;
+  #patience: Patience | undefined;
 
-  constructor(requester: Requester, plan: CallPlan) {
-    this.requester = requester;
-    this.queue = plan.queue;
-    this.partition = plan.partition;
-    this.subject = plan.queue.name + plan.partition;
-    this.request = plan.request;
-    this.trace = plan.trace;
-    this.deadline = this.#startedAt + plan.terms.timeout;
+  constructor(side: CallingSide, plan: CallPlan) {
+    const { queue, partition, request, terms, owner } = plan;
+    this.side = side;
+    this.queue = queue;
+    this.partition = partition;
+    this.subject = queue.name + partition;
+    this.request = request;
     this.#plan = plan;
+    this.#deadline = this.#startedAt + terms.timeout;
+    // A default timeout starts anew while an upload moves, so the handler cannot be told when it ends.
+    const moves = request.mayTakeLong && (owner ?? terms).timesAreDefault;
+    this.offeredDeadline = moves ? Infinity : this.#deadline;
   }
 
-  /** Whether it gives up on a handler that is silent before its answer, rather than wait for its timeout. */
-  get wary(): boolean {
-    return this.deadline === Infinity || this.#plan.retry === 'idempotent';
+  get givesUpOnSilence(): boolean {
+    return this.#deadline === Infinity || this.#plan.retry === 'idempotent';
+  }
+
+  get movesOn(): boolean {
+    return this.#plan.owner?.movesOn === true && !this.request.upload?.hasSource;
+  }
+
+  /** Whether the answer is over, and only an upload goes on. */
+  get #answered(): boolean {
+    const answer = this.#answer;
+    return (
+      this.attempts[0]?.ended === true || (answer !== undefined && !(answer instanceof SectionAssembler))
+    );
   }
 
   start(id: string): void {
-    const { signal } = this.#plan.terms;
-    if (signal) this.requester.signals.add(signal, this);
+    const { terms, owner } = this.#plan;
+    if (terms.signal) this.side.context.transport.signals.add(terms.signal, this);
     this.#alarm.set(this.#dueAt(), this.#startedAt);
     this.#attempt(id, this.#startedAt);
+    owner?.started(this);
   }
 
-  /** Gives the application its result. */
+  claimed(): void {
+    this.#plan.owner?.taken();
+  }
+
   deliver(attempt: Attempt, answer: ResponsePacket | SectionAssembler, headers: Headers | undefined): void {
     this.commit(attempt);
-    this.requester.retryBudget.earn(this.subject, this.#retrying !== undefined);
+    if (!this.#plan.owner) this.side.retryBudget.earn(this.subject, this.#retrying !== undefined);
     this.#resolve(answer, headers);
   }
 
-  /** From now on only this attempt counts. */
   commit(attempt: Attempt): void {
     if (!this.#retrying) return;
     this.#retrying.at = Infinity;
@@ -99,52 +117,71 @@ export class Call {
     }
   }
 
-  mayRetry(mark: RetryMark | undefined): boolean {
-    const { retry } = this.#plan;
-    const allowed = mark !== undefined && (retry === mark || retry === 'idempotent');
-    return allowed && this.#answer === undefined && !this.request.upload?.begun;
+  mayRetry(reach: Reach): boolean {
+    return allowsRetry(this.#plan.retry, reach) && this.#answer === undefined && !this.request.upload?.begun;
   }
 
-  /** @param outcome What the application gets if there is no further attempt. */
-  attemptFailed(attempt: Attempt, outcome: BusError | ResponsePacket, mark: RetryMark | undefined): void {
+  attemptFailed(attempt: Attempt, outcome: Outcome, reach: Reach): void {
     if (this.ended || !this.attempts.includes(attempt)) return;
-    if (!this.mayRetry(mark)) return this.#settle(outcome);
+    const { owner } = this.#plan;
+    const isLatest = attempt === this.attempts.at(-1);
+    if (!this.mayRetry(reach) || (owner && isLatest)) {
+      // A request that was sent twice may have run the first time.
+      owner?.reached(reach === 'not run' && this.#retrying ? 'may have run' : reach);
+      this.commit(attempt);
+      return this.#settle(outcome);
+    }
     this.#firstFailure ??= performance.now();
-    const wasLatest = attempt === this.attempts.at(-1);
     this.#drop(attempt);
-    if (wasLatest || this.attempts.length === 0) this.#retryLater(outcome);
+    if (isLatest) this.#retryLater(outcome);
   }
 
-  /** Why nobody took the request. */
-  unserved(): BusError {
-    const { upload } = this.request;
-    if (!upload) return noResponders(this.subject);
-    const nobody = `nobody who serves ${this.subject} takes`;
-    const cause =
-      'that needs version 2 of the extension, which Go and ibus-nats 1.0 do not speak, and a service without uploads: false';
-    if (upload.hasSource)
-      return new BusError('NO_RESPONDERS', `${nobody} an upload, if anybody serves it: ${cause}`);
-    const { maxPayload } = this.requester.context.transport;
-    const size = `a body of ${upload.body.length} bytes is too large for the server's max_payload of ${maxPayload}`;
-    return new BusError('TOO_LARGE', `${size}, and ${nobody} it in frames: ${cause}`);
+  unserved(attempt: Attempt): void {
+    if (this.sendWhole(attempt)) return;
+    const error = this.request.untaken(this.subject);
+    const isFinal = error.code === 'TOO_LARGE' && !this.side.peers.mayYetTakeLargeBody(this.subject);
+    this.attemptFailed(attempt, error, isFinal ? 'answered' : 'not run');
+  }
+
+  /** Nobody takes a body in frames. Sends it within the request after all, and returns true, if it fits. */
+  sendWhole(attempt: Attempt): boolean {
+    if (!this.request.makeWhole()) return false;
+    this.side.peers.takesNoUploads(this.queue.name);
+    this.#drop(attempt);
+    this.#attempt(this.side.nextId(), performance.now());
+    return true;
   }
 
   tick(linkClear: boolean): void {
     for (const attempt of this.attempts) if (!this.ended) attempt.tick(linkClear);
-    const waits = this.attempts.length > 0 && (this.#retrying?.at ?? Infinity) === Infinity;
-    if (this.ended || !linkClear || !waits || !this.mayRetry('idempotent')) return;
-    if (!this.attempts.every((attempt) => attempt.unheard) || ++this.#unheardTicks < this.#unheardLimit)
-      return;
-    this.#unheardLimit *= 2;
-    this.#retryLater(undefined);
+    if (this.ended || this.attempts.length === 0) return;
+    const patience = (this.#patience ??= new Patience());
+    if (this.#deadline === Infinity && this.#plan.owner?.timesAreDefault) {
+      const silence = patience.countSilence(this.attempts, this.#answer !== undefined);
+      if (silence) return this.#failAsLost(silence);
+    }
+    const isWaiting = (this.#retrying?.at ?? Infinity) === Infinity;
+    if (linkClear && isWaiting && this.mayRetry('may have run') && patience.shouldResend(this.attempts))
+      this.#retryLater(undefined);
   }
 
   noteProgress(): void {
     const { timeout, idleTimeout } = this.#plan.terms;
-    if (idleTimeout < timeout) this.#lastProgress = performance.now();
+    this.#patience?.heard();
+    if (idleTimeout < timeout || this.request.upload) this.#lastProgress = performance.now();
   }
 
-  /** Ends the call from our side, and tells the handler if there is a way to. */
+  noteUploadProgress(): void {
+    this.noteProgress();
+    if (this.offeredDeadline === Infinity) this.#deadline = this.#lastProgress + this.#plan.terms.timeout;
+  }
+
+  repaired(): void {
+    const { trace, owner } = this.#plan;
+    if (trace) requestTracer.repaired(trace);
+    owner?.observation?.repaired();
+  }
+
   fail(error: BusError): void {
     if (this.ended) return;
     for (const attempt of this.attempts) attempt.cancel();
@@ -158,20 +195,20 @@ export class Call {
   end(cause: BusError | undefined): void {
     if (this.ended) return;
     this.ended = true;
-    const { signals, calls, context } = this.requester;
-    const { terms, resource } = this.#plan;
+    const { transport } = this.side.context;
+    const { terms, resource, trace, owner } = this.#plan;
     const answer = this.#answer;
-    const answerEnded = this.attempts[0]?.ended === true || (answer && !(answer instanceof SectionAssembler));
+    const answered = this.#answered;
     this.#alarm.clear();
     for (const attempt of this.attempts) attempt.release();
     this.request.upload?.stop();
-    if (terms.signal) signals.delete(terms.signal, this);
-    calls.delete(this);
+    if (terms.signal) transport.signals.delete(terms.signal, this);
+    this.side.callEnded(this);
     const error = cause && callFailure(cause, { ...this.#origin(), resource }, this.#startedAt);
-    if (this.trace)
-      requestTracer.end(this.trace, answer && 'kind' in answer ? answer.statusCode : undefined, error);
+    if (trace) requestTracer.end(trace, answer && 'kind' in answer ? answer.statusCode : undefined, error);
+    owner?.ended(error);
     // An upload that fails after its answer has nobody else to tell.
-    if (error && answerEnded) context.transport.onError(error, this.#origin());
+    if (error && answered) transport.onError(error, this.#origin());
     else if (answer instanceof SectionAssembler) answer.end(error);
     else if (error) this.#plan.reject(error);
   }
@@ -192,48 +229,58 @@ export class Call {
   }
 
   #resolve(answer: ResponsePacket | SectionAssembler, headers: Headers | undefined): void {
+    const { trace } = this.#plan;
     this.#answer = answer;
     if ('kind' in answer) return this.#plan.resolve(responseResult(answer, headers));
-    if (this.trace) requestTracer.streamOpened(this.trace);
+    if (trace) requestTracer.streamOpened(trace);
     this.#plan.resolve(streamResult(answer.sections, headers));
   }
 
-  #settle(outcome: BusError | ResponsePacket): void {
+  #settle(outcome: Outcome): void {
     if (outcome instanceof BusError) return this.end(outcome);
     this.#resolve(outcome, undefined);
     this.end(undefined);
   }
 
-  #retryLater(outcome: BusError | ResponsePacket | undefined): void {
+  /** From a peer that sends no signs of life, silence is all that shows a death. */
+  #failAsLost(error: BusError): void {
+    this.#plan.owner?.reached('may have run');
+    this.fail(error);
+  }
+
+  #retryLater(outcome: Outcome | undefined): void {
     const now = performance.now();
     const failures = (this.#retrying?.failures ?? 0) + 1;
     this.#retrying = { failures, at: now + backoff(failures), outcome: outcome ?? this.#retrying?.outcome };
-    this.#unheardTicks = 0;
     this.#alarm.set(Math.min(this.#dueAt(), this.#retrying.at), now);
   }
 
   #dueAt(): number {
-    return Math.min(this.deadline, this.#lastProgress + this.#plan.terms.idleTimeout);
+    const idleUntil = this.#lastProgress + this.#plan.terms.idleTimeout;
+    return this.#answered ? idleUntil : Math.min(this.#deadline, idleUntil);
   }
 
   /** Packets do not move the alarm; it finds out when it rings whether there were any. */
   #checkTime(): void {
     const now = performance.now();
-    if (this.attempts[0]?.holdsHandler || this.request.upload?.awaitsSource) this.#lastProgress = now;
+    const [first] = this.attempts;
+    if (first?.holdsHandler || this.request.upload?.awaitsSource) this.#lastProgress = now;
     const dueAt = this.#dueAt();
     const retrying = this.#retrying;
-    const lastOutcome = this.attempts.length === 0 ? retrying?.outcome : undefined;
+    const lastOutcome = first ? undefined : retrying?.outcome;
     if (lastOutcome && now >= (dueAt === Infinity ? this.#firstFailure! + RETRY_LIMIT_MS : dueAt))
       return this.#settle(lastOutcome);
     if (now >= dueAt) {
-      const streaming = this.#answer instanceof SectionAssembler && now >= this.deadline;
-      return this.fail(new BusError('TIMEOUT', streaming ? STREAM_EXPIRED : WAIT_EXPIRED));
+      const isStream = this.#answer instanceof SectionAssembler;
+      const isOver = now >= this.#deadline;
+      const error = new BusError('TIMEOUT', isStream && isOver ? STREAM_EXPIRED : WAIT_EXPIRED);
+      return isStream && !isOver && !first?.showsLife ? this.#failAsLost(error) : this.fail(error);
     }
     if (retrying && now >= retrying.at) {
-      if (!this.requester.retryBudget.spend(this.subject, now)) return this.#retryLater(undefined);
+      if (!this.side.retryBudget.spend(this.subject, now)) return this.#retryLater(undefined);
       retrying.at = Infinity;
-      if (this.trace) requestTracer.retried(this.trace);
-      this.#attempt(this.requester.nextId(), now);
+      if (this.#plan.trace) requestTracer.retried(this.#plan.trace);
+      this.#attempt(this.side.nextId(), now);
     }
     if (!this.ended) this.#alarm.set(Math.min(dueAt, this.#retrying?.at ?? Infinity), now);
   }

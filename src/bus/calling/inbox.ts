@@ -58,8 +58,11 @@ export class Inbox {
     this.#dropIfUnused(generation);
   }
 
-  isCurrent({ generation }: Address): boolean {
-    return generation === this.#current;
+  /** `address`, or a new one in its place: a recipient that never ends must not keep a retired subscription. */
+  renew(address: Address | undefined, token: string, recipient: Recipient): Address {
+    if (address && address.generation === this.#current) return address;
+    if (address) this.delete(address);
+    return this.add(token, recipient);
   }
 
   /** Unsubscribes once the calls under way have ended. */

@@ -4,18 +4,17 @@ import { isFrame } from '../../codec/frame.js';
 import { BusError, malformed } from '../../errors.js';
 import { FrameReceiver } from '../../flow/frame-receiver.js';
 import { PacketReceiver } from '../../flow/packet-receiver.js';
-import type { FlowReceiver } from '../../flow/receiver.js';
+import type { FlowReceiver, ReceiverPort } from '../../flow/receiver.js';
 import { RepairingReceiver } from '../../flow/repairing-receiver.js';
 import { isSafeReplySubject } from '../../transport/subjects.js';
-import type { Attempt } from './attempt.js';
+import type { BusContext } from '../context.js';
+import type { Queue } from '../options.js';
 
 /**
  * The one place where a caller learns the wire: from the first message of the answer. Throws `MALFORMED`.
  * @param interrupted Whether the connection has dropped since the request was sent.
  */
-export function openReceiver(attempt: Attempt, first: Uint8Array, interrupted: boolean): FlowReceiver {
-  const { queue, requester } = attempt.call;
-  const { limits, extended } = requester.context;
+export function openReceiver(attempt: ReceiverPort & { readonly id: string }, { limits, extended }: BusContext, queue: Queue, first: Uint8Array, interrupted: boolean): FlowReceiver {
   const { wire } = queue;
   if (!extended || !isFrame(wire, first)) {
     const { windowBytes } = limits;

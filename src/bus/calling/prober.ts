@@ -99,19 +99,10 @@ export class Prober {
   };
 
   #probe(target: Target): void {
-    const reply = this.#renewAddress(target);
+    target.address = this.#inbox.renew(target.address, `P${++this.#count}`, target);
     for (const probe of rolls('probe', [...target.due], this.#transport.maxPayload))
-      this.#transport.publish(target.subject, probe, reply);
+      this.#transport.publish(target.subject, probe, target.address.subject);
     target.due.clear();
-  }
-
-  /** A target that never empties must not keep a retired inbox subscribed. */
-  #renewAddress(target: Target): string {
-    if (target.address && !this.#inbox.isCurrent(target.address)) {
-      this.#inbox.delete(target.address);
-      target.address = undefined;
-    }
-    return (target.address ??= this.#inbox.add(`P${++this.#count}`, target)).subject;
   }
 
   #hear({ members }: Target, message: Message): void {

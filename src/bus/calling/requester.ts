@@ -1,16 +1,18 @@
 import { InFlight } from '../../async/in-flight.js';
+import { RetryBudget } from '../../async/retry-budget.js';
 import { afterWork, expectCalls } from '../../async/scheduler.js';
-import type { SignalWatch } from '../../async/signal-watch.js';
+import { discardUpload } from '../../async/upload-source.js';
 import { textOf } from '../../codec/bytes.js';
 import { controlSubject } from '../../codec/control.js';
 import { NO_CONSUMER } from '../../codec/leading.js';
 import { PACKET_TYPE } from '../../codec/packet.js';
 import { checkWsid, REQUEST_KEYS, type RequestInput } from '../../codec/request.js';
 import { callFailure, checkInteger, checkKeys, toBusError, type BusError } from '../../errors.js';
-import { CALL_KEYS, resolveCallOptions, type CallOptions } from '../../transport/call-options.js';
+import { CALL_KEYS, checkRetry, resolveCallOptions, type CallOptions } from '../../transport/call-options.js';
 import type { ConnectionState, Message } from '../../transport/connection.js';
 import { isSafeReplySubject, uniqueToken } from '../../transport/subjects.js';
 import type { TransportWatcher } from '../../transport/transport.js';
+import type { CallOwner } from '../call-owner.js';
 import type { BusContext } from '../context.js';
 import { queueNamed } from '../options.js';
 import { createLogOpener, type LogOpener } from '../packet-log.js';
@@ -18,22 +20,25 @@ import { partitionOf } from '../partitions.js';
 import type { Result } from '../result.js';
 import { requestTracer } from '../tracing.js';
 import { LEADING_MARK } from './attempt.js';
-import { Call } from './call.js';
+import { Call, type CallPlan } from './call.js';
+import type { CallingSide } from './calling-side.js';
 import { Inbox } from './inbox.js';
+import { InstanceWatch } from './instance-watch.js';
 import { OutgoingRequest } from './outgoing-request.js';
+import { PeerNotes } from './peer-notes.js';
 import { Prober, rolls } from './prober.js';
-import { checkRetry, RetryBudget } from './retry.js';
 
 const OPTION_KEYS = [...CALL_KEYS, 'retry'];
 
 /** Starts calls, and passes the connection's events on to those under way. */
-export class Requester implements TransportWatcher {
+export class Requester implements CallingSide, TransportWatcher {
   readonly context: BusContext;
   readonly inbox: Inbox;
-  readonly signals: SignalWatch;
   readonly openLog: LogOpener;
   readonly calls = new InFlight<Call>();
   readonly prober: Prober;
+  readonly instances: InstanceWatch;
+  readonly peers = new PeerNotes();
   readonly retryBudget = new RetryBudget();
   /** By control subject: the exchanges whose handlers are yet to hear that their last frame has arrived. */
   readonly #unconfirmed = new Map<string, string[]>();
@@ -42,53 +47,30 @@ export class Requester implements TransportWatcher {
 
   constructor(context: BusContext) {
     this.context = context;
-    this.signals = context.transport.signals;
     this.inbox = new Inbox(context.transport, (message) => this.#turnAway(message));
     this.prober = new Prober(context.transport, this.inbox);
+    this.instances = new InstanceWatch(context.transport, this.inbox);
     this.openLog = createLogOpener('requester', context.verbose);
     context.transport.watch(this);
   }
 
-  send(request: RequestInput, options: number | CallOptions | undefined): Promise<Result> {
+  /** @param checkOpen Throws if the bus takes no more calls. */
+  send(
+    request: RequestInput,
+    options: number | CallOptions | undefined,
+    owner: CallOwner | undefined,
+    checkOpen: (admitted?: boolean) => void,
+  ): Promise<Result> {
     return new Promise((resolve, reject) => {
-      checkKeys(request, 'a request', REQUEST_KEYS);
-      const queue = queueNamed(this.context.queues, request.queueId);
-      const partition =
-        request.partitionNumber === undefined
-          ? partitionOf(checkWsid(request.wsid ?? 0), queue.partitions)
-          : checkInteger(request.partitionNumber, 'partitionNumber', 0, queue.partitions - 1);
-      const terms = resolveCallOptions(options, OPTION_KEYS);
-      const own = typeof options === 'object' ? options.retry : undefined;
-      const retry = own === undefined ? this.context.retry : checkRetry(own);
-
-      const trace = requestTracer.active
-        ? requestTracer.start(queue.name, partition, { ...request })
-        : undefined;
-      const { resource = '' } = request;
       const id = this.nextId();
-      let outgoing: OutgoingRequest;
+      let call: Call;
       try {
-        outgoing = new OutgoingRequest(this.context, trace?.request ?? request, partition, {
-          id,
-          timeout: terms.timeout,
-        });
-      } catch (thrown) {
-        const facts = { subject: queue.name + partition, queue: queue.name, partition, resource };
-        const error = callFailure(toBusError(thrown, 'INVALID_ARGUMENT'), facts, performance.now());
-        if (trace) requestTracer.end(trace, undefined, error);
+        checkOpen(owner?.admitted);
+        call = new Call(this, this.#plan(id, request, options, owner, resolve, reject));
+      } catch (error) {
+        discardUpload(request?.upload);
         throw error;
       }
-      const call = new Call(this, {
-        queue,
-        partition,
-        resource,
-        request: outgoing,
-        terms,
-        retry,
-        trace,
-        resolve,
-        reject,
-      });
       this.calls.add(call);
       this.context.ticker.add(this);
       expectCalls();
@@ -96,17 +78,53 @@ export class Requester implements TransportWatcher {
     });
   }
 
-  /** Names an attempt to its handler. */
+  #plan(
+    id: string,
+    given: RequestInput,
+    options: number | CallOptions | undefined,
+    owner: CallOwner | undefined,
+    resolve: CallPlan['resolve'],
+    reject: CallPlan['reject'],
+  ): CallPlan {
+    checkKeys(given, 'a request', REQUEST_KEYS);
+    const queue = queueNamed(this.context.queues, given.queueId);
+    const partition =
+      given.partitionNumber === undefined
+        ? partitionOf(checkWsid(given.wsid ?? 0), queue.partitions)
+        : checkInteger(given.partitionNumber, 'partitionNumber', 0, queue.partitions - 1);
+    const terms = resolveCallOptions(options, OPTION_KEYS);
+    const own = typeof options === 'object' ? options.retry : undefined;
+    const retry = own === undefined ? this.context.retry : checkRetry(own);
+    const trace = requestTracer.active
+      ? requestTracer.start(queue.name, partition, { ...given }, owner === undefined)
+      : undefined;
+    const { resource = '' } = given;
+    try {
+      const first = { id, timeout: terms.timeout };
+      const prefersFrames = (): boolean => this.peers.prefersFrames(queue.name);
+      const request = new OutgoingRequest(this.context, trace?.request ?? given, partition, first, prefersFrames);
+      return { queue, partition, resource, request, terms, retry, owner, trace, resolve, reject };
+    } catch (thrown) {
+      const facts = { subject: queue.name + partition, queue: queue.name, partition, resource };
+      const error = callFailure(toBusError(thrown, 'INVALID_ARGUMENT'), facts, performance.now());
+      if (trace) requestTracer.end(trace, undefined, error);
+      throw error;
+    }
+  }
+
+  callEnded(call: Call): void {
+    this.calls.delete(call);
+  }
+
   nextId(): string {
     return this.#idPrefix + ++this.#count;
   }
 
-  /** The part of an id that may stand in a reply subject, where others can see it. */
   tokenOf(id: string): string {
     return id.slice(this.#idPrefix.length);
   }
 
-  /** Tells a handler that it may let go of an answer. Those that end together share a message, and a write with the next requests. */
+  /** Answers that end together share a message, and a write with the next requests. */
   confirm(subject: string, id: string): void {
     if (this.#unconfirmed.size === 0) afterWork(() => this.#sendConfirmations());
     const ids = this.#unconfirmed.get(subject);
@@ -122,6 +140,7 @@ export class Requester implements TransportWatcher {
   failAll(error: BusError): void {
     for (const call of this.calls.list()) call.fail(error);
     this.#sendConfirmations();
+    this.instances.clear();
     this.inbox.retire();
   }
 
@@ -141,7 +160,7 @@ export class Requester implements TransportWatcher {
     const denied = this.calls
       .list()
       .filter((call) => call.attempts.some((attempt) => attempt.needs(subject)));
-    for (const call of denied) call.end(error);
+    for (const call of denied) if (!call.sendWhole(call.attempts[0]!)) call.end(error);
     return (
       denied.length > 0 || [...this.context.queues.keys()].some((queue) => subject === controlSubject(queue))
     );

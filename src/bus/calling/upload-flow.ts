@@ -1,34 +1,45 @@
-import { controlSubject, type UploadReceipt } from '../../codec/control.js';
 import { ignore } from '../../async/promises.js';
+import { controlSubject, type UploadReceipt } from '../../codec/control.js';
 import type { BusError } from '../../errors.js';
 import { RepairingSender } from '../../flow/repairing-sender.js';
 import type { FlowSender, SenderPort } from '../../flow/sender.js';
-import { requestTracer } from '../tracing.js';
-import type { Attempt } from './attempt.js';
+import type { BusContext } from '../context.js';
 import { handlerSilent } from './open-receiver.js';
 import { Feed, type Upload } from './upload.js';
+
+export interface UploadPlan {
+  readonly context: BusContext;
+  readonly queue: string;
+  readonly upload: Upload;
+  notify(subject: string, frame: Uint8Array): void;
+  progressed(): void;
+  repaired(): void;
+  /** The handler has all of the upload that it wants. */
+  finished(): void;
+  broke(error: BusError): void;
+  sourceFailed(error: BusError): void;
+}
 
 /** The flow from one attempt to its handler, which opens it with a first receipt. */
 export class UploadFlow {
   readonly instance: string;
   readonly subject: string;
   readonly flow: FlowSender;
-  readonly #attempt: Attempt;
+  readonly #plan: UploadPlan;
   readonly #feed: Feed;
 
-  constructor(attempt: Attempt, { instance, windowBytes, receipt }: UploadReceipt) {
-    const { call } = attempt;
-    const { transport, limits, paths } = call.requester.context;
-    this.#attempt = attempt;
+  constructor(plan: UploadPlan, { instance, windowBytes, receipt }: UploadReceipt) {
+    const { transport, limits, paths } = plan.context;
+    this.#plan = plan;
     this.instance = instance;
-    this.subject = controlSubject(call.queue.name, instance);
+    this.subject = controlSubject(plan.queue, instance);
     const port: SenderPort = {
       network: transport,
-      publish: (frame) => attempt.notify(this.subject, frame),
+      publish: (frame) => plan.notify(this.subject, frame),
       onRoom: () => this.#feed.resume(),
       onSent: ignore,
       onDone: () => this.finish(),
-      onBroken: (error) => attempt.fail(error),
+      onBroken: (error) => plan.broke(error),
       onLeft: ignore,
     };
     this.flow = new RepairingSender(port, {
@@ -38,11 +49,11 @@ export class UploadFlow {
       silent: handlerSilent,
       paths,
       peer: instance,
-      onRepair: () => call.trace && requestTracer.repaired(call.trace),
-      onProgress: () => call.noteProgress(),
+      onRepair: () => plan.repaired(),
+      onProgress: () => plan.progressed(),
     });
     this.#feed = new Feed(this.flow);
-    (call.request.upload as Upload).send(this.#feed).catch((error: BusError) => call.fail(error));
+    plan.upload.send(this.#feed).catch((error: BusError) => plan.sourceFailed(error));
   }
 
   tick(linkClear: boolean): void {
@@ -55,10 +66,10 @@ export class UploadFlow {
 
   /** The handler has all of it, or will read no more. A source that is untouched may yet serve a retry. */
   finish(): void {
-    const { upload } = this.#attempt.call.request;
+    const { upload } = this.#plan;
     this.shut();
-    if (upload?.begun) upload.stop();
-    this.#attempt.uploaded();
+    if (upload.begun) upload.stop();
+    this.#plan.finished();
   }
 
   shut(): void {

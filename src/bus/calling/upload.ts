@@ -1,16 +1,18 @@
-import { Buffer } from 'node:buffer';
 import { deferred, ignore, READY, type Deferred } from '../../async/promises.js';
 import { pace } from '../../async/scheduler.js';
-import { bytesOf } from '../../codec/bytes.js';
+import { currentScope } from '../../async/scope.js';
+import { SourcePump } from '../../async/source-pump.js';
+import { bytesOfChunk, captureUpload, MAX_CHUNK_BYTES, sourceFailure } from '../../async/upload-source.js';
 import type { RequestInput } from '../../codec/request.js';
-import { BusError, invalid, messageOf, show } from '../../errors.js';
 import { BATCH_BYTES } from '../../flow/frame-sender.js';
+import { LONG_MESSAGE_BYTES } from '../../flow/path.js';
 import type { FlowSender } from '../../flow/sender.js';
-import { SourcePump } from '../../sections/sources.js';
 
 /** Feeds a flow with what follows a request: a body that did not fit, then the caller's source. It owns that source. */
 export class Upload {
   readonly body: Uint8Array;
+  /** False only for a few bytes that are all there already. */
+  readonly mayBeLong: boolean;
   /** Whether the source has been read from, after which the request cannot be repeated. */
   begun = false;
   /** Whether it waits for the source, and not for the handler. */
@@ -21,18 +23,10 @@ export class Upload {
   /** Throws `INVALID_ARGUMENT`. */
   constructor(body: Uint8Array, source: RequestInput['upload']) {
     this.body = body;
-    if (source === undefined) return;
-    const whole = bytesOf(source);
-    const isObject = typeof source === 'object' && source !== null;
-    if (!whole && !(isObject && (Symbol.asyncIterator in source || Symbol.iterator in source)))
-      throw invalid(
-        `upload must be an iterable, an async iterable or a stream of bytes, not ${show(source)}`,
-      );
-    this.#pump = new SourcePump<unknown>(whole ? [whole] : source, async (chunk) => {
-      this.awaitsSource = false;
-      await this.#feed!.write(checkChunk(chunk));
-      this.awaitsSource = !this.#feed!.flow.isShut;
-    });
+    const chunks = source === undefined ? [] : captureUpload(source);
+    this.mayBeLong = !Array.isArray(chunks) || chunks.reduce(addLength, body.length) > LONG_MESSAGE_BYTES;
+    if (source !== undefined)
+      this.#pump = new SourcePump(chunks, (chunk) => this.#sendChunk(chunk), currentScope());
   }
 
   get hasSource(): boolean {
@@ -42,13 +36,10 @@ export class Upload {
   /** Sends all of it and closes the flow, unless that is shut first. Rejects with a `BusError` if the source fails. */
   async send(feed: Feed): Promise<void> {
     this.#feed = feed;
-    await feed.write(this.body);
+    await feed.write(this.body, BATCH_BYTES);
     if (feed.flow.isShut) return;
     this.begun = this.awaitsSource = this.hasSource;
-    await this.#pump?.run().catch((cause: unknown) => {
-      if (cause instanceof BusError && cause.code === 'INVALID_ARGUMENT') throw cause;
-      throw new BusError('CANCELLED', `the source of the upload failed: ${messageOf(cause)}`, { cause });
-    });
+    await this.#pump?.run().catch((cause: unknown) => Promise.reject(sourceFailure(cause)));
     this.awaitsSource = false;
     if (!feed.flow.isShut) feed.flow.close();
   }
@@ -57,6 +48,15 @@ export class Upload {
   stop(): void {
     this.awaitsSource = false;
     this.#pump?.stop().catch(ignore);
+  }
+
+  /** Before any wait, the chunk has been copied: into frames, or as a whole if it is large. */
+  async #sendChunk(chunk: unknown): Promise<void> {
+    const feed = this.#feed as Feed;
+    const bytes = bytesOfChunk(chunk);
+    this.awaitsSource = false;
+    await feed.write(bytes.length > MAX_CHUNK_BYTES ? bytes.slice() : bytes, MAX_CHUNK_BYTES);
+    this.awaitsSource = !feed.flow.isShut;
   }
 }
 
@@ -70,12 +70,13 @@ export class Feed {
     this.flow = flow;
   }
 
-  async write(bytes: Uint8Array): Promise<void> {
+  /** @param stepBytes How much it writes before it looks for room. */
+  async write(bytes: Uint8Array, stepBytes: number): Promise<void> {
     const { flow } = this;
     let at = 0;
     do {
-      const data = bytes.subarray(at, (at += BATCH_BYTES));
-      if (data.length > 0 && !flow.isShut) this.#send(data);
+      const end = Math.min(at + stepBytes, bytes.length);
+      while (at < end && !flow.isShut) this.#send(bytes.subarray(at, (at += BATCH_BYTES)));
       const wait = flow.full && !flow.isShut ? (this.#room ??= deferred()).promise : pace();
       if (wait !== READY) await wait;
     } while (at < bytes.length && !flow.isShut);
@@ -94,8 +95,6 @@ export class Feed {
   }
 }
 
-function checkChunk(chunk: unknown): Uint8Array {
-  const bytes = typeof chunk === 'string' ? Buffer.from(chunk) : bytesOf(chunk);
-  if (bytes) return bytes;
-  throw invalid(`an upload must yield bytes or strings, not ${show(chunk)}`);
+function addLength(sum: number, chunk: unknown): number {
+  return sum + ((chunk as { length?: number } | undefined)?.length ?? 0);
 }

@@ -3,6 +3,8 @@ import { Silence } from '../../flow/silence.js';
 
 /** A process that does not reply may only be busy, so it gets longer than one that the server has lost. */
 const BUSY_PATIENCE = 3;
+/** A little longer than the time between two probes. */
+const RECENT_MS = 1500;
 
 /** What the probes have found out about one exchange that has no flow to show that it lives. */
 export class Whereabouts {
@@ -13,35 +15,44 @@ export class Whereabouts {
   /** How often that instance has since said that it no longer has it. */
   disowned = 0;
   readonly #silence = new Silence();
-  #unreachable = false;
+  readonly #onClaim: (instance: string) => void;
+  /** When the server last had nobody to give a probe to, unless a claim has come since. */
+  #unreachableAt: number | undefined;
 
-  constructor(id: string, queue: string) {
+  constructor(id: string, queue: string, onClaim: (instance: string) => void) {
     this.id = id;
     this.queue = queue;
+    this.#onClaim = onClaim;
+  }
+
+  /** Whether the latest probes found no instance of ours, so that only a Go service can have the request. */
+  get nobodyTakesProbes(): boolean {
+    return performance.now() - (this.#unreachableAt ?? -Infinity) < RECENT_MS;
   }
 
   claim(instance: string): void {
-    this.instance ??= instance;
-    this.#unreachable = false;
+    if (this.instance === undefined) this.#onClaim((this.instance = instance));
+    this.#unreachableAt = undefined;
     this.#silence.end();
   }
 
   /** The server knows of nobody to give the probe to. */
   unreachable(): void {
-    this.#unreachable = true;
+    this.#unreachableAt = performance.now();
   }
 
   /**
    * Returns why the exchange is lost, once it is.
-   * @param wary Whether silence alone is reason enough.
+   * @param givesUpOnSilence Whether silence alone is reason enough.
    */
-  tick(linkClear: boolean, wary: boolean): BusError | undefined {
+  tick(linkClear: boolean, givesUpOnSilence: boolean): BusError | undefined {
     if (this.instance === undefined) return undefined;
     // The first denial may have overtaken the response, if either side has just changed servers.
     if (this.disowned > 1)
       return new BusError('DATA_LOSS', 'the handler has answered, but its response was lost');
     const silence = this.#silence.tick(linkClear);
-    if (this.#unreachable ? !silence.lasted() : !(wary && silence.lasted(BUSY_PATIENCE))) return undefined;
+    const isLost = this.#unreachableAt === undefined ? givesUpOnSilence && silence.lasted(BUSY_PATIENCE) : silence.lasted();
+    if (!isLost) return undefined;
     return new BusError('PEER_LOST', 'the handler has died or is cut off, before it has answered');
   }
 }

@@ -3,13 +3,17 @@ import type { Failure, HeaderList } from '../../codec/frame.js';
 import type { ResponsePacket } from '../../codec/packet.js';
 import { encodePacket } from '../../codec/wire.js';
 import { toBusError, type BusError } from '../../errors.js';
+import { LONG_MESSAGE_BYTES } from '../../flow/path.js';
 import type { FlowSender } from '../../flow/sender.js';
 import { errorHeaders } from '../../service/service-error.js';
 import { headersSize, toHeaders, type HeaderValues } from '../../transport/headers.js';
 import { RETRY_HEADER, type RetryMark } from '../retry-mark.js';
-import { openSender, type SenderEvents } from './open-sender.js';
+import { inboxKindOf, openSender, type SenderEvents } from './open-sender.js';
 import { textResponse } from './responses.js';
 import type { ReturnAddress, ServingSide } from './serving-side.js';
+
+/** The most that the length of a record can say. */
+const MAX_RECORD_BYTES = 2 ** 21 - 1;
 
 export interface WireEvents extends SenderEvents {
   /** The connection has closed, so nothing more can be published. */
@@ -41,19 +45,25 @@ export class AnswerWire {
     this.#events = events;
   }
 
-  openFlow(): FlowSender {
-    return (this.flow ??= openSender(this.#side, this.#to, this.#events, (message) => this.publish(message)));
+  openFlow(wholeBytes?: number): FlowSender {
+    const publish = (message: Uint8Array): void => this.publish(message);
+    return (this.flow ??= openSender(this.#side, this.#to, this.#events, publish, wholeBytes));
   }
 
   /** Throws `INVALID_ARGUMENT` or `TOO_LARGE`, having sent nothing. */
   prepare(response: ResponsePacket<Payload>, headers?: HeaderList, mark?: RetryMark): Reply {
     const { offer } = this.#to;
+    const { transport, paths } = this.#side.context;
     const packet = encodePacket(this.#side.queue.wire, response);
+    const mayBeFrames = offer?.version === 2 && !mark;
+    // Permissions may allow only one reply, so a response is split only beside streams, which it would hold up.
+    const isLong = mayBeFrames && packet.length > LONG_MESSAGE_BYTES && paths.leadTo(inboxKindOf(this.#to));
     // Frames carry headers, and are repaired: a request whose upload has been read cannot be repeated.
-    const prefersFrames = offer?.version === 2 && (headers || offer.follows) && !mark;
-    if (packet.length <= this.#side.context.transport.maxPayload && !prefersFrames)
-      return { response, packet, headers, mark };
-    this.openFlow().checkResponse(response, packet.length);
+    const prefersFrames = isLong || (mayBeFrames && (headers || offer.follows));
+    const fits = packet.length <= transport.maxPayload;
+    if (fits && !prefersFrames) return { response, packet, headers, mark };
+    const isOneFrame = fits && !isLong && !offer?.follows;
+    this.openFlow(isOneFrame ? MAX_RECORD_BYTES : undefined).checkResponse(response, packet.length);
     return { response, packet: undefined, headers, mark };
   }
 

@@ -1,9 +1,14 @@
+import { Alarm } from '../../async/alarm.js';
 import { Line, Room, type Place } from '../../async/line.js';
+
+/** A handler may pass its body on to this same service, and would wait for ever for the room that it holds. */
+const HOLD_MS = 1000;
 
 interface Body {
   readonly bytes: number;
   readonly start: () => void;
   place?: Place<Body>;
+  alarm?: Alarm;
 }
 
 /** Lets large bodies be received, in order, as long as together they fit a limit. */
@@ -26,11 +31,18 @@ export class BodyBudget {
     });
   }
 
+  /** The body is its handler's now. Its room is freed soon, if not by `free` before. */
+  arrived(owner: object): void {
+    const body = this.#byOwner.get(owner);
+    if (body) (body.alarm = new Alarm(() => this.free(owner))).set(performance.now() + HOLD_MS);
+  }
+
   /** Gives up the owner's room, or its place in line. */
   free(owner: object): void {
     const body = this.#byOwner.get(owner);
     if (!body) return;
     this.#byOwner.delete(owner);
+    body.alarm?.clear();
     if (body.place?.waits) this.#waiting.leave(body.place);
     else this.#room.usedBytes -= body.bytes;
     body.start();

@@ -8,6 +8,7 @@ import type { ResponsePacket } from '../../codec/packet.js';
 import type { ReceivedRequest } from '../../codec/request-decoder.js';
 import type { Request } from '../../codec/request.js';
 import { BusError, disclose, reachOf, StatusError, toBusError } from '../../errors.js';
+import { Silence } from '../../flow/silence.js';
 import type { ResultSender } from '../../sections/result-sender.js';
 import { SectionWriter } from '../../sections/section-writer.js';
 import { SendGuard } from '../../sections/send-guard.js';
@@ -51,6 +52,7 @@ export interface Arrival extends ReturnAddress {
 
 /** Bounds the wait for a handler that has returned, where no deadline or cancellation ever would. */
 const LATE_ANSWER_MS = 5 * 60_000;
+const FORGOTTEN_PATIENCE = 3;
 
 /**
  * The service's side of one request, as a machine with the states of `ExchangeState`. Every event
@@ -79,6 +81,8 @@ export class Exchange implements Job, WireEvents, UploadEvents {
   #guard: SendGuard | undefined;
   #alarm: Alarm | undefined;
   #leaveLine: (() => void) | undefined;
+  /** Since the caller last asked after it. */
+  #unprobed: Silence | undefined;
   #hasTurn = false;
   #countsAsStream = false;
 
@@ -259,6 +263,7 @@ export class Exchange implements Job, WireEvents, UploadEvents {
   // What the caller, the connection and the clock tell it.
 
   control(control: Control): void {
+    if (control.kind === 'probe') this.#unprobed = new Silence();
     if (control.kind === 'cancel') this.abandon(callerGone());
     else this.#wire.flow?.control?.(control);
   }
@@ -270,7 +275,10 @@ export class Exchange implements Job, WireEvents, UploadEvents {
     if (flow) return this.state === 'closed' ? undefined : flow.tick?.(linkClear);
     // A short deadline frees the handler soon enough, and cannot mistake a busy caller for a dead one.
     const watched = offer?.version === 2 && offer.remainingMs > DEFAULT_TIMEOUT_MS && this.#unanswered;
-    if (watched && this.#host.hasLostCaller(offer.id)) this.interrupt(callerSilent(this.#host));
+    if (!watched || !this.#host.context.transport.connected) return;
+    // A caller that still asks after its other requests has given this one up, and its cancel was lost.
+    const isForgotten = this.#unprobed?.tick(linkClear).lasted(FORGOTTEN_PATIENCE);
+    if (isForgotten || this.#host.hasLostCaller(offer.id)) this.interrupt(callerSilent(this.#host));
   }
 
   connected(): void {
@@ -308,7 +316,6 @@ export class Exchange implements Job, WireEvents, UploadEvents {
   review(): void {
     this.partition.gate?.release(this);
     if (this.open) return;
-    this.#alarm?.clear();
     this.upload?.decline();
     this.#host.release(this);
   }
@@ -344,6 +351,8 @@ export class Exchange implements Job, WireEvents, UploadEvents {
     if (previous === 'receiving' && next !== 'running') this.#host.bodies.free(this);
     if (next === 'closed') this.#wire.shut();
     if (!isSent(next) || isSent(previous)) return;
+    // The deadline is for the answer. An upload may go on after it.
+    this.#alarm?.clear();
     if (this.#countsAsStream) this.#host.openStreams--;
     this.#host.answered(this);
     this.partition.gate?.release(this);
@@ -408,8 +417,9 @@ export class Exchange implements Job, WireEvents, UploadEvents {
       this.reject(toBusError(error, 'TOO_LARGE'));
     }
     this.partition.gate?.mayStart();
-    if (this.#unanswered) this.#startHandler();
-    else this.#handlerSettled();
+    if (!this.#unanswered) return this.#handlerSettled();
+    this.#host.bodies.arrived(this);
+    this.#startHandler();
   }
 
   #startHandler(): void {

@@ -5,7 +5,7 @@ import { pace, timeIsLongUp } from '../../async/scheduler.js';
 import { checkPayload, toJson } from '../../codec/bytes.js';
 import type { HeaderList } from '../../codec/frame.js';
 import { BusError, checkFunction, checkKeys, invalid, isRecord, messageOf, show } from '../../errors.js';
-import type { HandlerContext, Sender } from '../handler.js';
+import type { HandingOver, HandlerContext, Sender } from '../handler.js';
 import { headerList, type HeadersInput } from '../headers.js';
 import type { Exchange } from './exchange.js';
 
@@ -29,7 +29,7 @@ export class Context implements HandlerContext {
   }
 }
 
-export function createSender(exchange: Exchange): Sender {
+export function createSender(exchange: Exchange): Sender & HandingOver {
   return {
     sendResponse(response) {
       try {
@@ -72,7 +72,8 @@ export function createSender(exchange: Exchange): Sender {
       }
     },
     refuse: (message) => exchange.refuse(messageOf(message)),
-    abort: (message) => exchange.interrupt(new BusError('CLOSED', messageOf(message))),
+    abort: (message, plainText?: string) =>
+      exchange.interrupt(new BusError('CLOSED', (!exchange.offer && plainText) || messageOf(message))),
   };
 }
 

@@ -27,6 +27,7 @@ export function openSender(
   to: ReturnAddress,
   events: SenderEvents,
   publish: SenderPort['publish'],
+  wholeBytes?: number,
 ): FlowSender {
   const { queue, instance, context } = side;
   const { windowBytes, maxBufferedBytes } = context.limits;
@@ -48,12 +49,19 @@ export function openSender(
       silent: () => callerSilent(side),
       paths: context.paths,
       peer: requesterOf(offer.id),
+      inbox: inboxKindOf(to),
+      wholeBytes,
       onRepair: () => events.repaired(),
     };
     return offer.version === 1 ? new FrameSender(port, terms) : new RepairingSender(port, terms);
   }
   if (queue.wire === 'trailing') return new TrailingSender(port, windowBytes);
   return new LeadingSender(port, windowBytes, controlInbox(side, to, events));
+}
+
+/** Permissions go by an inbox's prefix. Replies to other accounts all share one, though each export has its own rule. */
+export function inboxKindOf({ reply, offer }: ReturnAddress): string {
+  return reply.startsWith('_R_.') && offer ? requesterOf(offer.id) : reply.slice(0, reply.indexOf('.'));
 }
 
 /** A caller that gets to read this is alive, so the text speaks of what else it can be. */

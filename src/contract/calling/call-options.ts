@@ -1,35 +1,32 @@
-import { toHeaders, type HeadersInput } from '../../bus/headers.js';
-import { BusError, checkFunction, checkKeys, invalid, show } from '../../errors.js';
+import { checkFunction, checkKeys, invalid, isRecord, show } from '../../errors.js';
+import { checkRetry, checkSignal, checkTimeout } from '../../transport/call-options.js';
+import type { Cursor } from '../cursor-types.js';
+import { CURSOR_RULE, isCursor } from '../cursor.js';
 import type { ContractMethod } from '../method.js';
-import { CURSOR_RULE, isCursor } from '../wire.js';
 import type { MethodOptions } from './client-types.js';
 
-const KEYS = [
-  'timeout',
-  'idleTimeout',
-  'signal',
-  'retry',
-  'headers',
-  'onHeaders',
-  'wsid',
-  'upload',
-  'cursor',
-];
-const NONE: MethodOptions = {};
+type Options = MethodOptions<Cursor>;
 
+const COMMON_KEYS = ['timeout', 'retry', 'resumeFor', 'onRetry', 'headers'];
+export const CLIENT_KEYS = [...COMMON_KEYS, 'use', 'validate'];
+const KEYS = [...COMMON_KEYS, 'idleTimeout', 'signal', 'parent', 'onHeaders', 'wsid', 'upload', 'cursor'];
+const NONE: Options = {};
+
+/** Returns a copy, since a stream is called later than it is made. */
 export function checkMethodOptions(
   name: string,
   method: ContractMethod,
-  given: number | MethodOptions = NONE,
-): MethodOptions {
+  given: number | Options = NONE,
+): Options {
   if (given === NONE && !method.upload) return NONE;
   if (given instanceof AbortSignal) throw invalid('pass a signal as { signal }');
-  const options = typeof given === 'number' ? { timeout: given } : given;
-  checkKeys(options, `the options of ${name}`, KEYS);
+  if (typeof given !== 'number') checkKeys(given, `the options of ${name}`, KEYS);
+  const options = typeof given === 'number' ? { timeout: given } : { ...given };
   checkTerms(options);
-  const { signal, onHeaders, wsid, upload, cursor } = options;
-  if (signal !== undefined && typeof signal?.addEventListener !== 'function')
-    throw invalid(`signal must be an AbortSignal, not ${show(signal)}`);
+  const { signal, parent, onHeaders, wsid, upload, cursor } = options;
+  checkSignal(signal, 'signal');
+  if (parent !== undefined && !(isRecord(parent) && typeof parent.signal?.addEventListener === 'function'))
+    throw invalid(`parent must be a handler's ctx, not ${show(parent)}`);
   if (onHeaders !== undefined) checkFunction(onHeaders, 'onHeaders');
   if (wsid !== undefined && typeof wsid !== 'bigint' && !Number.isSafeInteger(wsid))
     throw invalid(`wsid must be a safe integer or a bigint, not ${show(wsid)}`);
@@ -38,30 +35,14 @@ export function checkMethodOptions(
   if (cursor === undefined) return options;
   if (method.kind === 'unary' || !method.cursor) throw invalid(`${name} takes no cursor`);
   if (!isCursor(cursor)) throw invalid(`cursor must be ${CURSOR_RULE}, not ${show(cursor)}`);
-  return options;
+  return { ...options, cursor: structuredClone(cursor) };
 }
 
 /** Checks the options that a client and a call have in common. */
-export function checkTerms({ timeout, idleTimeout, retry }: MethodOptions): void {
-  checkTime(timeout, 'timeout');
-  checkTime(idleTimeout, 'idleTimeout');
-  if (retry !== undefined && retry !== false && retry !== 'safe' && retry !== 'idempotent')
-    throw invalid(`retry must be false, 'safe' or 'idempotent', not ${show(retry)}`);
-}
-
-function checkTime(value: unknown, what: string): void {
-  if (value !== undefined && !(typeof value === 'number' && value > 0))
-    throw invalid(`${what} must be a positive number of milliseconds or Infinity, not ${show(value)}`);
-}
-
-/** `base` with `added` on top, under lower-case names. */
-export function mergeHeaders(
-  base: Readonly<Record<string, string>> | undefined,
-  added: HeadersInput | undefined,
-): Readonly<Record<string, string>> | undefined {
-  return added === undefined ? base : { ...base, ...Object.fromEntries(toHeaders(added)) };
-}
-
-export function cancelled(reason: unknown): BusError {
-  return new BusError('CANCELLED', 'the call was cancelled', { cause: reason });
+export function checkTerms({ timeout, idleTimeout, resumeFor, retry, onRetry }: Options): void {
+  if (timeout !== undefined) checkTimeout(timeout, 'timeout');
+  if (idleTimeout !== undefined) checkTimeout(idleTimeout, 'idleTimeout');
+  if (resumeFor !== undefined) checkTimeout(resumeFor, 'resumeFor');
+  if (retry !== undefined) checkRetry(retry);
+  if (onRetry !== undefined) checkFunction(onRetry, 'onRetry');
 }

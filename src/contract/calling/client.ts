@@ -1,5 +1,5 @@
 import type { Bus } from '../../bus/bus.js';
-import { checkContract, type Contract } from '../contract.js';
+import { checkContract, type Contract, type MetaOf } from '../contract.js';
 import { busTransport } from './bus-transport.js';
 import { Caller } from './caller.js';
 import type { Client, ClientOptions, MethodOptions } from './client-types.js';
@@ -16,7 +16,7 @@ import type { Transport } from './transport.js';
 export function createClient<Of extends Contract, Validate extends boolean = true>(
   bus: Bus,
   contract: Of,
-  options?: ClientOptions<Validate>,
+  options?: ClientOptions<Validate, MetaOf<Of>>,
 ): Client<Of, Validate> {
   checkContract(contract);
   return clientOver(busTransport(bus, contract), contract, options);
@@ -25,9 +25,9 @@ export function createClient<Of extends Contract, Validate extends boolean = tru
 export function clientOver<Of extends Contract, Validate extends boolean = true>(
   transport: Transport,
   contract: Of,
-  options: ClientOptions<Validate> = {},
+  options: ClientOptions<Validate, MetaOf<Of>> = {},
 ): Client<Of, Validate> {
-  const caller = new Caller(transport, contract, options);
+  const caller = new Caller(transport, contract, options as ClientOptions);
   const entries = Object.entries(contract.methods).map(([name, method]) => [
     name,
     (input: unknown, options?: number | MethodOptions) =>

@@ -1,9 +1,11 @@
 import { Observable, type Subscriber } from 'rxjs';
 import { Fifo } from '../../async/fifo.js';
 import { ignore } from '../../async/promises.js';
+import type { Abortable } from '../../async/signal-watch.js';
+import type { BusError } from '../../errors.js';
 import type { Stream } from '../../sections/section.js';
 
-type Read<Item> = (reader: Reader<Item>) => Promise<void>;
+type Read<Item> = (reader: Reader<Item>) => Promise<unknown>;
 
 /** A stream that runs `read` anew for each subscriber and each loop. */
 export function coldStream<Item>(read: Read<Item>): Stream<Item> {
@@ -16,17 +18,31 @@ export function coldStream<Item>(read: Read<Item>): Stream<Item> {
 
 /** The consumer of one reading of a stream. */
 export abstract class Reader<Item> {
-  /** As `signal.aborted`, which is slow to ask for each item. */
-  aborted = false;
-  readonly #controller = new AbortController();
+  /** Why the reading must end, once it must. */
+  failure: BusError | undefined;
+  #call: Abortable | undefined;
+  #controller: AbortController | undefined;
 
+  /** Made on first use, since it costs more than the rest of a short stream. */
   get signal(): AbortSignal {
+    this.#controller ??= new AbortController();
+    if (this.failure) this.#controller.abort(this.failure.cause);
     return this.#controller.signal;
   }
 
-  abort(reason?: unknown): void {
-    this.aborted = true;
-    this.#controller.abort(reason);
+  /** The call is aborted when the consumer leaves. */
+  belongTo(call: Abortable): void {
+    this.#call = call;
+  }
+
+  /** The call has been cancelled. */
+  stop(failure: BusError): void {
+    this.failure = failure;
+    this.#controller?.abort(failure.cause);
+  }
+
+  protected leave(): void {
+    this.#call?.abort(undefined);
   }
 
   /** Nothing if the consumer wants an item now; else a promise for when it does, or aborts. */
@@ -58,7 +74,7 @@ class Subscription<Item> extends Reader<Item> {
   }
 
   unsubscribe(): void {
-    if (!this.#ended) this.abort();
+    if (!this.#ended) this.leave();
   }
 }
 
@@ -78,7 +94,7 @@ class Loop<Item> extends Reader<Item> {
   #running: Promise<void> | undefined;
   #wake: (() => void) | undefined;
   #ended = false;
-  #failure: { error: unknown } | undefined;
+  #thrown: { error: unknown } | undefined;
 
   constructor(read: Read<Item>) {
     super();
@@ -86,15 +102,15 @@ class Loop<Item> extends Reader<Item> {
   }
 
   notReady(): Promise<void> | undefined {
-    return this.#waiters.length > 0 || this.aborted ? undefined : new Promise((wake) => (this.#wake = wake));
+    return this.#waiters.length > 0 || this.failure ? undefined : new Promise((wake) => (this.#wake = wake));
   }
 
   deliver(value: Item): void {
     this.#waiters.shift()?.({ done: false, value });
   }
 
-  override abort(reason?: unknown): void {
-    super.abort(reason);
+  override stop(failure: BusError): void {
+    super.stop(failure);
     this.#wakeReading();
   }
 
@@ -102,15 +118,15 @@ class Loop<Item> extends Reader<Item> {
     this.#waiters.push(waiter);
     if (this.#ended) return this.#end();
     this.#running ??= this.#read(this)
-      .then(ignore, (error: unknown) => this.#ended || (this.#failure = { error }))
+      .then(ignore, (error: unknown) => this.#ended || (this.#thrown = { error }))
       .then(() => this.#end());
     this.#wakeReading();
   };
 
   /** Resolves once the call has ended and its middleware has unwound. */
   async #leave(): Promise<Step<Item>> {
-    if (!this.#ended) this.abort();
-    this.#failure = undefined;
+    if (!this.#ended) this.leave();
+    this.#thrown = undefined;
     this.#end();
     await this.#running;
     return DONE;
@@ -124,8 +140,8 @@ class Loop<Item> extends Reader<Item> {
   #end(): void {
     this.#ended = true;
     for (let waiter = this.#waiters.shift(); waiter; waiter = this.#waiters.shift()) {
-      waiter(this.#failure ? Promise.reject(this.#failure.error) : DONE);
-      this.#failure = undefined;
+      waiter(this.#thrown ? Promise.reject(this.#thrown.error) : DONE);
+      this.#thrown = undefined;
     }
   }
 }

@@ -2,10 +2,10 @@
 import { Fifo } from '../../async/fifo.js';
 import { show } from '../../errors.js';
 import type { StreamMethod } from '../method.js';
+import type { RawValue } from '../raw-value.js';
 import { invalidOutput } from '../rpc-error.js';
 import { isBytes, validatorOf, whenReady, type Schema, type Verdict } from '../schema.js';
-import { LATEST_KEPT } from './position.js';
-import type { RawValue } from '../raw-value.js';
+import { LATEST_KEPT } from './place.js';
 
 export function schemaOf({ item, sections }: StreamMethod, section: string): Schema | undefined {
   const schema = sections ? sections[section] : item;
@@ -23,22 +23,28 @@ interface SentItem {
   readonly sent: string | Uint8Array;
 }
 
+export interface Located {
+  readonly cursor: unknown;
+  /** What it was taken from. */
+  readonly value: unknown;
+}
+
 function sentItem(method: StreamMethod, section: string, raw: RawValue): SentItem {
   return { section, sent: isBytes(schemaOf(method, section)) ? raw.data : raw.text() };
 }
 
-/** An item's cursor, or a promise of it. The cursor function expects a validated item; an invalid one is given as it came. */
-function cursorOfSent(method: StreamMethod, { section, sent }: SentItem): unknown {
+/** The cursor function expects a validated item; an invalid one is given as it came. */
+function locate(method: StreamMethod, { section, sent }: SentItem): Located | PromiseLike<Located> {
   const parsed: unknown = typeof sent === 'string' ? JSON.parse(sent) : sent;
-  const cursorOf = (verdict: Verdict): unknown => {
+  const located = (verdict: Verdict): Located => {
     const value = verdict.issues ? parsed : verdict.value;
-    return method.cursor?.((method.sections ? { section, value } : value) as never);
+    return { cursor: method.cursor?.((method.sections ? { section, value } : value) as never), value };
   };
-  return whenReady(validatorOf(schemaOf(method, section))?.validate(parsed) ?? { value: parsed }, cursorOf);
+  return whenReady(validatorOf(schemaOf(method, section))?.validate(parsed) ?? { value: parsed }, located);
 }
 
-export function cursorOfRaw(method: StreamMethod, section: string, raw: RawValue): unknown {
-  return cursorOfSent(method, sentItem(method, section, raw));
+export function locateRaw(method: StreamMethod, section: string, raw: RawValue): Located | PromiseLike<Located> {
+  return locate(method, sentItem(method, section, raw));
 }
 
 /** Of the latest items, all but two give way to this. */
@@ -65,8 +71,8 @@ export class Landmarks {
       this.#length -= (latest.shift() as SentItem).sent.length;
   }
 
-  /** Each cursor, or a promise of it, oldest first. It uses the items up. */
-  *cursors(): Generator<unknown> {
-    for (let item = this.#first; item; item = this.#latest.shift()) yield cursorOfSent(this.#method, item);
+  /** Oldest first. It uses the items up. */
+  *locations(): Generator<Located | PromiseLike<Located>> {
+    for (let item = this.#first; item; item = this.#latest.shift()) yield locate(this.#method, item);
   }
 }

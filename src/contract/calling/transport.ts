@@ -1,26 +1,59 @@
-import type { ContractMethod, Cursor } from '../method.js';
+// What carries a contract's calls: the bus, or HTTP. It makes one attempt, and says how far that got.
+import type { OwnedCalls } from '../../bus/call-owner.js';
+import type { Observation } from '../../bus/telemetry.js';
+import type { BusError, Reach } from '../../errors.js';
+import type { Cursor } from '../cursor-types.js';
 import type { RawValue } from '../raw-value.js';
-import type { MethodOptions } from './client-types.js';
+import type { PreparedCall } from './prepared-call.js';
 
-/** One call, ready to be sent. */
-export interface TransportCall {
-  readonly name: string;
-  readonly method: ContractMethod;
-  /** The input as JSON. */
-  readonly body: string | undefined;
-  readonly wsid: number | bigint | undefined;
-  readonly headers: Readonly<Record<string, string>> | undefined;
+export interface Transport {
+  /** Hears of the calls under way, and has the budget for their retries. */
+  readonly calls: OwnedCalls;
+  /** The partition that a call goes to, if the transport is the one to choose it. */
+  partitionOf(call: PreparedCall): number | undefined;
+  start(call: PreparedCall, terms: AttemptTerms): Attempt;
+}
+
+/** What differs from one attempt to the next. */
+export interface AttemptTerms {
+  /** From 1. */
+  readonly number: number;
+  readonly headers: Readonly<Record<string, string | readonly string[]>> | undefined;
   /** The transport throws `resumeFailed()` in place of items that do not confirm it. */
   readonly cursor: Cursor | undefined;
-  /** Whether the client will call again if the stream breaks. */
-  readonly resumable: boolean;
-  readonly upload: MethodOptions['upload'];
-  readonly retry: NonNullable<MethodOptions['retry']>;
+  readonly delivered: number;
+  /** The transport reads it to its end, or calls `return`. */
+  readonly upload: AsyncIterableIterator<unknown> | undefined;
+  /** What is left of the call's. The transport fails the attempt when it has passed. */
   readonly timeout: number;
-  readonly idleTimeout: number | undefined;
-  readonly signal: AbortSignal | undefined;
-  /** Hears the headers of the answer, of a refusal too. */
-  readonly onHeaders: ((headers: Headers) => void) | undefined;
+  /** Whether it may be sent although the bus is closing. */
+  readonly admitted: boolean;
+  readonly observation: Observation | undefined;
+  readonly listener: AttemptListener;
+}
+
+export interface AttemptListener {
+  /** An instance has shown that it has the request. */
+  taken(): void;
+  /** The whole answer has come. The reader may have more to read. */
+  arrived(): void;
+}
+
+export interface Attempt {
+  /** It fails, here or inside a stream, with a `BusError` or with the `RpcError` that it read. */
+  readonly reply: Promise<Reply>;
+  /** Those of the service's answer, or of its refusal. */
+  readonly headers: Headers | undefined;
+  /** Whether an instance had the request when the attempt ended. */
+  readonly wasTaken: boolean;
+  reachOf(thrown: unknown): Reach;
+  cancel(error: BusError): void;
+}
+
+/** A unary method's `value`, absent if the answer is empty, or a stream's `runs`. Leaving those cancels it. */
+export interface Reply {
+  readonly value?: RawValue | undefined;
+  readonly runs?: AsyncIterable<Run | { readonly checkpoint: unknown }>;
 }
 
 /** Items of one section that follow each other. */
@@ -30,18 +63,3 @@ export interface Run {
   /** Set if an item may be a table. It is awaited for each row of one, as the bus does for each item. */
   readonly pace?: (() => Promise<void>) | undefined;
 }
-
-/** A unary method's `value`, absent if the answer is empty, or a stream's `runs`. Leaving those cancels it. */
-export interface Reply {
-  readonly value?: RawValue | undefined;
-  readonly runs?: AsyncIterable<Run>;
-}
-
-/**
- * Carries calls to a service, and keeps their timeouts and `retry`. It fails, before or inside a
- * stream, with a `BusError` or with the `RpcError` that it read. Resuming is the client's job.
- */
-export type Transport = (call: TransportCall) => Promise<Reply>;
-
-/** Errors that a gateway has already tried to get past, so that a client behind it does not try as long again. */
-export const givenUp = new WeakSet<object>();

@@ -1,6 +1,7 @@
 // Reads the server-sent events of a contract's stream.
 import { isRecord, malformed, messageOf } from '../../errors.js';
-import type { Run, TransportCall } from '../calling/transport.js';
+import type { PreparedCall } from '../calling/prepared-call.js';
+import type { Run } from '../calling/transport.js';
 import type { RawValue } from '../raw-value.js';
 import { isBytes } from '../schema.js';
 
@@ -44,7 +45,7 @@ export class EventParser {
 }
 
 /** Groups the data of item events by section. */
-export function* runsOf({ name, method }: TransportCall, texts: readonly string[]): Generator<Run> {
+export function* runsOf({ name, method }: PreparedCall, texts: readonly string[]): Generator<Run> {
   if (method.kind !== 'stream' || texts.length === 0) return;
   const { item, sections } = method;
   if (!sections) {
@@ -91,7 +92,7 @@ function fromBase64(text: string): string | undefined {
   }
 }
 
-function parse(text: string): unknown {
+export function parse(text: string): unknown {
   try {
     return JSON.parse(text);
   } catch (error) {

@@ -1,8 +1,21 @@
 // How a contract is written in HTTP, for the gateway and its client.
-import type { Cursor } from '../method.js';
-import { isCursor } from '../wire.js';
+import type { Reach } from '../../errors.js';
+import type { Cursor } from '../cursor-types.js';
+import { isCursor } from '../cursor.js';
 
 export const EVENT_STREAM = 'text/event-stream';
+
+/** The events of a stream that are no items. Only a client that gives its `attempt` gets `headers`. */
+export const EVENT = { end: 'end', error: 'error', checkpoint: 'checkpoint', headers: 'headers' } as const;
+
+/** Marks an answer as a gateway's, for a client that has been redirected. */
+export const GATEWAY_HEADER = 'Ibus-Gateway';
+
+/** What stands beside an `error`, for a client that gives its `attempt` and so has its own retries. */
+export interface AttemptReport {
+  readonly reach: Reach;
+  readonly wasTaken: boolean;
+}
 
 /** The longest that the gateway leaves server-sent events silent: well within the 30 to 60 s of most proxies. */
 export const HEARTBEAT_MS = 15_000;
@@ -22,18 +35,30 @@ export const MARK = {
 /** Text that a header keeps, and that is taken for neither JSON nor a mark. */
 const PLAIN = /^(?![ "$])[ -~]*[!-~]$/;
 
+/** Stands before a tuple's JSON, which a string could look like. */
+const TUPLE = '$';
+
 /** A cursor as an event id: as it stands, or in JSON if it could be misread. */
 export function writeCursor(cursor: Cursor): string {
-  if (typeof cursor === 'number' || (PLAIN.test(cursor) && !isNumeral(cursor))) return String(cursor);
+  if (typeof cursor === 'number') return String(cursor);
+  if (typeof cursor === 'string' && PLAIN.test(cursor) && !isNumeral(cursor)) return cursor;
   const escape = (unit: string): string => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`;
-  return JSON.stringify(cursor).replace(/[^ -~]/g, escape);
+  return (typeof cursor === 'string' ? '' : TUPLE) + JSON.stringify(cursor).replace(/[^ -~]/g, escape);
 }
 
-/** Nothing for text that is no cursor. */
-export function readCursor(text: string): Cursor | undefined {
+/**
+ * Nothing for text that is no cursor.
+ * @param isTuple Whether the method's cursors are tuples, which may then come as plain JSON too.
+ */
+export function readCursor(text: string, isTuple = false): Cursor | undefined {
   if (isNumeral(text)) return Number(text);
+  const json = text.startsWith(`${TUPLE}[`)
+    ? text.slice(1)
+    : isTuple || text.startsWith('"')
+      ? text
+      : undefined;
   try {
-    const cursor: unknown = text.startsWith('"') ? JSON.parse(text) : text;
+    const cursor: unknown = json === undefined ? text : JSON.parse(json);
     return isCursor(cursor) ? cursor : undefined;
   } catch {
     return undefined;

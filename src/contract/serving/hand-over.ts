@@ -1,7 +1,12 @@
 import { ignore } from '../../async/promises.js';
 import type { BalanceHooks } from '../../balance/options.js';
+import type { HandingOver } from '../../bus/handler.js';
+import { observations } from '../../bus/telemetry.js';
 import { checkFunction } from '../../errors.js';
+import { handOverError, writeError } from '../wire.js';
 import type { ServedCall } from './served-call.js';
+
+const HANDED_OVER = 'the stream was handed over, to go on at another instance';
 
 /** Ends resumable streams as soon as their instance or partition is leaving: their callers go on elsewhere. */
 export class HandOver {
@@ -9,9 +14,12 @@ export class HandOver {
   readonly #leaving = new Set<number>();
   #stopping = false;
 
-  add(call: ServedCall): void {
-    this.#streams.add(call);
-    this.#endIfLeaving(call);
+  /** Returns false, having refused the call, if it comes too late. */
+  add(call: ServedCall): boolean {
+    const isLate = this.#isLeaving(call);
+    if (isLate) call.sender.refuse(HANDED_OVER);
+    else this.#streams.add(call);
+    return !isLate;
   }
 
   delete(call: ServedCall): void {
@@ -40,8 +48,14 @@ export class HandOver {
     };
   }
 
-  #endIfLeaving({ core, sender }: ServedCall): void {
-    if (this.#stopping || this.#leaving.has(core.partition))
-      sender.abort('the stream was handed over, to go on at another instance');
+  #isLeaving({ core }: ServedCall): boolean {
+    return this.#stopping || this.#leaving.has(core.partition);
+  }
+
+  #endIfLeaving(call: ServedCall): void {
+    if (!this.#isLeaving(call)) return;
+    // That is no failure, so its span ends before the abort can make it one.
+    observations.get(call.request)?.end(undefined, undefined);
+    (call.sender as HandingOver).abort(HANDED_OVER, writeError(handOverError(HANDED_OVER)));
   }
 }

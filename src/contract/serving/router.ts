@@ -3,26 +3,20 @@ import type { HandlerContext, Sender } from '../../bus/handler.js';
 import { observations } from '../../bus/telemetry.js';
 import type { Request } from '../../codec/request.js';
 import { tooLarge } from '../../errors.js';
-import { Lines, type LineBounds } from '../lines.js';
-import type { Cursor } from '../method.js';
+import { toJson } from '../json.js';
+import { KeyedLines, type LineBounds } from '../keyed-lines.js';
 import { through, type Middleware } from '../middleware.js';
 import { fromStatus, invalidInput, unknownMethod } from '../rpc-error.js';
 import { isPending, validatorOf, whenReady, type Verdict } from '../schema.js';
-import {
-  CURSOR_PARAMETER,
-  CURSOR_RULE,
-  isCursor,
-  isOn,
-  RESUMABLE_PARAMETER,
-  toJson,
-  writeError,
-} from '../wire.js';
+import { isOn, PARAMETER, readCount, writeError } from '../wire.js';
 import { Answer } from './answer.js';
+import { drain } from './drain.js';
 import { HandOver } from './hand-over.js';
+import { ItemWriter } from './item-writer.js';
 import { orderedWsid, type Sharing } from './order.js';
+import { readCursor } from './read-cursor.js';
 import { ServedCall, type Route } from './served-call.js';
 import type { ServerContext } from './server-types.js';
-import { drainSource } from './sources.js';
 
 export interface RouterPlan {
   readonly routes: ReadonlyMap<string, Route>;
@@ -40,11 +34,11 @@ export class Router {
   readonly handOver = new HandOver();
   readonly #plan: RouterPlan;
   /** By `wsid` for `ordered`, and by method name for `limits`. */
-  readonly #lines: Lines<bigint | string>;
+  readonly #lines: KeyedLines<bigint | string>;
 
   constructor(plan: RouterPlan) {
     this.#plan = plan;
-    this.#lines = new Lines(plan.bounds);
+    this.#lines = new KeyedLines(plan.bounds);
   }
 
   /** Settles only when the whole answer is over, which is what a stop and a moving partition wait for. */
@@ -56,22 +50,23 @@ export class Router {
     }
     const { name, method, limit } = route;
     const call = new ServedCall(route, core, sender, request);
-    const cursorText = request.query[CURSOR_PARAMETER]?.[0];
-    const answer = new Answer(call, cursorText !== undefined);
-    const resumable = method.kind === 'stream' && method.cursor && isOn(request.query[RESUMABLE_PARAMETER]);
+    const cursorText = request.query[PARAMETER.cursor]?.[0];
+    const answer = new Answer(call);
+    const resumable = method.kind === 'stream' && method.cursor && isOn(request.query[PARAMETER.resumable]);
     let { wsid } = request;
     let [hasKeyTurn, hasMethodTurn] = [false, false];
     try {
       this.#checkSize(request);
-      if (resumable) this.handOver.add(call);
+      if (resumable && !this.handOver.add(call)) return;
       // Before anything is awaited, so that calls line up as they arrived.
       if (method.ordered) {
         call.ctx.wsid = wsid = orderedWsid(call, this.#plan.sharing);
         hasKeyTurn = this.#lines.enter(wsid, 1) || (await this.#wait(call, wsid));
       }
       if (limit < Infinity) hasMethodTurn = this.#lines.enter(name, limit) || (await this.#wait(call, name));
-      if (resumable || call.hasWaited) core.signal.throwIfAborted();
+      if (call.hasWaited) core.signal.throwIfAborted();
       if (cursorText !== undefined) call.setCursor(await readCursor(route, cursorText));
+      if (method.kind === 'stream') call.ctx.delivered = readCount(request.query[PARAMETER.delivered]?.[0]);
       const { state, use } = this.#plan;
       if (state) {
         const made = state(call.ctx as ServerContext<undefined>);
@@ -79,7 +74,7 @@ export class Router {
       }
       const outcome = use.length === 0 ? work(call, answer) : workInside(use, call, answer);
       // An answer that needs no `await` spares the bus a timer for its deadline.
-      const json = isPending(outcome) ? await outcome : outcome;
+      const json = (isPending(outcome) ? await outcome : outcome) ?? undefined;
       if (method.kind === 'stream') return answer.close();
       const sent = answer.respond(json === undefined ? 204 : 200, json);
       if (sent !== READY) await sent;
@@ -107,20 +102,24 @@ export class Router {
     call.hasWaited = true;
     const { body, header, query, attachments, extra } = request;
     const bytes = body.length + JSON.stringify([header, query, attachments, extra]).length;
-    const turn = this.#lines.wait(key, bytes, core.signal);
-    if (turn === undefined) {
-      sender.refuse(LINE_FULL);
-      throw fromStatus(503, LINE_FULL);
-    }
+    const { signal } = core;
     const observation = observations.get(request);
-    observation?.waiting(true);
-    await turn.finally(() => observation?.waiting(false));
+    await new Promise<void>((resolve, reject) => {
+      signal.throwIfAborted();
+      const stepOut = this.#lines.join(key, bytes, resolve);
+      if (stepOut === undefined) {
+        sender.refuse(LINE_FULL);
+        throw fromStatus(503, LINE_FULL);
+      }
+      observation?.waiting(true);
+      signal.addEventListener('abort', () => (stepOut(), reject(signal.reason as Error)));
+    }).finally(() => observation?.waiting(false));
     return true;
   }
 }
 
 /** A unary method's output as JSON; nothing for a stream. */
-type Outcome = string | undefined;
+type Outcome = string | undefined | void;
 
 async function workInside(use: RouterPlan['use'], call: ServedCall, answer: Answer): Promise<Outcome> {
   let outcome: Outcome;
@@ -141,23 +140,9 @@ function work(call: ServedCall, answer: Answer): Outcome | PromiseLike<Outcome> 
     if (core.epoch !== undefined) core.signal.throwIfAborted();
     return handler(verdict.value, ctx);
   });
-  return whenReady(output, (given): Outcome | Promise<undefined> => {
+  return whenReady(output, (given): Outcome | Promise<void> => {
     if (method.kind === 'unary') return toJson(given, 'the output');
-    return drainSource(given, (item) => answer.send(method, item), core.signal);
+    const sent = drain(given, new ItemWriter(call, method, () => answer.open()), core);
+    return sent === READY ? undefined : sent;
   });
-}
-
-async function readCursor({ name, method }: Route, text: string): Promise<Cursor> {
-  if (method.kind === 'unary' || !method.cursor)
-    throw invalidInput([{ message: `${name} takes none` }], 'cursor');
-  let cursor: unknown;
-  try {
-    cursor = JSON.parse(text);
-  } catch {
-    // Refused just below.
-  }
-  if (!isCursor(cursor)) throw invalidInput([{ message: `it must be the JSON of ${CURSOR_RULE}` }], 'cursor');
-  const verdict = (await validatorOf(method.cursorSchema)?.validate(cursor)) ?? { value: cursor };
-  if (verdict.issues) throw invalidInput(verdict.issues, 'cursor');
-  return verdict.value as Cursor;
 }

@@ -49,7 +49,7 @@ export async function serveContract(
   if ('queue' in rest || 'handler' in rest)
     throw invalid('serveContract takes handlers, and its queue from the contract');
   if (state !== undefined) checkFunction(state, 'state');
-  const routes = routesOf(contract, handlers, limits);
+  const routes = routesOf(contract, handlers, limits, bus.pace);
   if (maxInputBytes !== Infinity) checkInteger(maxInputBytes, 'maxInputBytes', 0);
   const router = new Router({
     routes,
@@ -86,6 +86,7 @@ function routesOf(
   { methods }: Contract,
   handlers: Readonly<Record<string, unknown>>,
   limits: Readonly<Record<string, number | undefined>>,
+  pace: Route['pace'],
 ): Map<string, Route> {
   const names = Object.keys(methods);
   if (!isRecord(handlers)) throw invalid(`handlers must be an object, not ${show(handlers)}`);
@@ -96,7 +97,7 @@ function routesOf(
     checkFunction(handler, `handlers.${name}`);
     const limit = limits[name] ?? Infinity;
     if (limit !== Infinity) checkInteger(limit, `limits.${name}`, 1);
-    routes.set(name, { name, method, handler: handler.bind(handlers), limit });
+    routes.set(name, { name, method, handler: handler.bind(handlers), limit, pace });
   }
   // An instance of a class has members of its own besides.
   if (Object.getPrototypeOf(handlers) === Object.prototype) checkKeys(handlers, 'handlers', names);

@@ -1,7 +1,8 @@
 import type { HandlerContext, Sender } from '../../bus/handler.js';
 import type { Request } from '../../codec/request.js';
 import { invalid, show } from '../../errors.js';
-import type { ContractMethod, Cursor } from '../method.js';
+import type { Cursor } from '../cursor-types.js';
+import type { ContractMethod } from '../method.js';
 import { invalidInput, issuesOf, markDeclared, RpcError } from '../rpc-error.js';
 import type { ServerContext } from './server-types.js';
 
@@ -11,6 +12,8 @@ export interface Route {
   readonly method: ContractMethod;
   readonly handler: (input: unknown, ctx: ServerContext) => unknown;
   readonly limit: number;
+  /** That of the bus, for a step that sends nothing. */
+  readonly pace: () => Promise<void>;
 }
 
 /** One call at the service, and the `ctx` that the user's code sees of it. */
@@ -34,17 +37,20 @@ export class ServedCall {
     this.request = request;
     const ctx = {
       method: route.name,
+      meta: route.method.meta,
       deadline: core.deadline,
       partition: core.partition,
       wsid: request.wsid,
       epoch: core.epoch,
       state: undefined,
       cursor: undefined,
+      delivered: 0,
       upload: request.upload,
       error: (code: string, data?: unknown) => declaredError(route, code, data),
       [CALL]: this,
     };
     Object.defineProperty(ctx, 'signal', SIGNAL);
+    Object.defineProperty(ctx, 'input', INPUT);
     Object.defineProperty(ctx, 'headers', HEADERS);
     this.ctx = Object.defineProperty(ctx, 'responseHeaders', RESPONSE_HEADERS) as unknown as ServerContext;
   }
@@ -79,6 +85,14 @@ function lazy(get: (call: ServedCall) => unknown): PropertyDescriptor {
   };
 }
 const SIGNAL = lazy((call) => call.core.signal);
+const INPUT = lazy((call) => {
+  try {
+    return call.input;
+  } catch {
+    // Validation refuses it, after the middleware.
+    return undefined;
+  }
+});
 const HEADERS = lazy((call) => call.request.headers);
 const RESPONSE_HEADERS = lazy((call) => (call.responseHeaders ??= new Headers()));
 

@@ -1,15 +1,21 @@
 import type { Observable } from 'rxjs';
 import type { ServeOptions } from '../../bus/serving/serve.js';
 import type { Batch } from '../batch.js';
-import type { Contract } from '../contract.js';
-import type { Cursor, DataSchema, SentItem, StreamMethod, UnaryMethod } from '../method.js';
+import type { Checkpoint } from '../checkpoint.js';
+import type { Contract, MetaOf } from '../contract.js';
+import type { Cursor } from '../cursor-types.js';
+import type { DataSchema, SentItem, StreamMethod, UnaryMethod } from '../method.js';
 import type { Middleware } from '../middleware.js';
 import type { RpcError } from '../rpc-error.js';
 import type { Received, Sent } from '../schema.js';
 
 /** What `state` and middleware know of a call. It is a plain object, which may be spread. */
-export interface ServerContext<State = unknown> {
+export interface ServerContext<State = unknown, Meta = unknown, Position = string | number> {
   readonly method: string;
+  /** The method's `meta`. */
+  readonly meta: Meta;
+  /** The input as it came, not yet validated. */
+  readonly input: unknown;
   /** Aborts when the answer is no longer wanted or can no longer be sent. Its `reason` says why. */
   readonly signal: AbortSignal;
   /** When the caller stops waiting, on the `Date.now()` clock. */
@@ -23,7 +29,9 @@ export interface ServerContext<State = unknown> {
   readonly responseHeaders: Headers;
   /** What `state` returned. */
   readonly state: State;
-  readonly cursor: Cursor | undefined;
+  readonly cursor: Position | undefined;
+  /** How many items of the stream the caller says that it has already. Trust it no more than the input. */
+  readonly delivered: number;
   readonly upload: AsyncIterable<Uint8Array> | undefined;
 }
 
@@ -32,8 +40,9 @@ export interface MethodContext<
   State = unknown,
   Errors = unknown,
   Upload = boolean,
-  Position = Cursor,
-> extends Omit<ServerContext<State>, 'cursor' | 'upload'> {
+  Position = string | number,
+  Meta = unknown,
+> extends Omit<ServerContext<State, Meta>, 'cursor' | 'upload'> {
   /** If it is there, go on strictly after it. It comes from the caller: trust it no more than the input. */
   readonly cursor: Position | undefined;
   /** It ends whole or throws. */
@@ -57,20 +66,26 @@ export type Handlers<Of extends Contract, State = unknown> = {
 };
 
 type Handler<Method, State> =
-  Method extends UnaryMethod<infer Input, infer Output, infer Errors, infer Upload>
-    ? (input: Received<Input>, ctx: MethodContext<State, Errors, Upload, never>) => Awaitable<Sent<Output>>
+  Method extends UnaryMethod<infer Input, infer Output, infer Errors, infer Upload, infer Meta>
+    ? (
+        input: Received<Input>,
+        ctx: MethodContext<State, Errors, Upload, never, Meta>,
+      ) => Awaitable<Sent<Output>>
     : Method extends StreamMethod<
           infer Input,
           infer Item,
           infer Sections,
           infer Errors,
           infer Upload,
-          infer Position
+          infer Position,
+          infer Meta
         >
       ? (
           input: Received<Input>,
-          ctx: MethodContext<State, Errors, Upload, Position>,
-        ) => Source<Yielded<Item, Sections>> | Promise<Source<Yielded<Item, Sections>>>
+          ctx: MethodContext<State, Errors, Upload, Position, Meta>,
+        ) =>
+          | Source<Yielded<Item, Sections> | Checkpoint<Readonly<Position>>>
+          | Promise<Source<Yielded<Item, Sections> | Checkpoint<Readonly<Position>>>>
       : never;
 
 type Yielded<Item, Sections> =
@@ -88,18 +103,31 @@ type Yielded<Item, Sections> =
 type Source<Item> = AsyncIterable<Item> | Iterable<Item> | Observable<Item> | Item[];
 type Awaitable<T> = T | Promise<T>;
 
+/** What `state` and middleware get, whichever method of the contract is called. */
+type ContextOf<Of extends Contract, State> = ServerContext<
+  State,
+  MetaOf<Of>,
+  string | number | TuplesOf<Of['methods'][keyof Of['methods']]>
+>;
+
+type TuplesOf<Method> = Method extends { readonly cursor: ((item: never) => infer Position) | undefined }
+  ? Cursor extends Position
+    ? never
+    : Exclude<Position, string | number>
+  : never;
+
 /** The options of `serveContract`. Those of `bus.serve`, such as `balance` and `version`, pass through. */
 export interface ServeContractOptions<Of extends Contract, State = undefined> extends Omit<
   ServeOptions,
   'queue' | 'handler'
 > {
   /** Runs first and gives `ctx.state`, or throws a `StatusError`. Write it above `handlers`, for its type. */
-  state?: (ctx: ServerContext<undefined>) => Awaitable<State>;
+  state?: (ctx: ContextOf<Of, undefined>) => Awaitable<State>;
   /** First outermost. Input is validated inside it. */
-  use?: readonly Middleware<ServerContext<State>>[];
+  use?: readonly Middleware<ContextOf<Of, State>>[] | undefined;
   /** Calls at once in this instance, by method; a stream counts until it ends. The rest wait in a bounded line. */
-  limits?: { readonly [Name in keyof Of['methods']]?: number };
+  limits?: { readonly [Name in keyof Of['methods']]?: number | undefined } | undefined;
   /** A larger input gets 413 before it is parsed. Default: the bus's `maxBufferedBytes`. */
-  maxInputBytes?: number;
+  maxInputBytes?: number | undefined;
   handlers: Handlers<Of, State>;
 }

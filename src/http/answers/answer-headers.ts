@@ -22,6 +22,20 @@ export function headersOfJson(headers: Headers): Header[] {
   return passableHeaders(headers, ['content-type', 'content-encoding', 'content-disposition']);
 }
 
+/**
+ * Those that a stream of events cannot have as its own, and so carries inside. Never a cookie, which a page may not see.
+ * @param hasBegun Whether the HTTP headers have left already, without any of the handler's.
+ */
+export function headersInside(headers: Headers, hasBegun: boolean): Header[] {
+  return [...headers].filter(([name]) => name.startsWith('content-') || (hasBegun && name !== 'set-cookie'));
+}
+
+/** Lets a page of another origin read these, if it may read the answer. */
+export function expose(response: WebResponse, names: readonly string[]): void {
+  if (names.length > 0 && response.hasHeader('Access-Control-Allow-Origin'))
+    response.appendHeader(EXPOSE, [...new Set(names)].join(', '));
+}
+
 /** For a refusal, which must be neither saved nor cached as what the handler meant to send. Never throws. */
 export function headersOfRefusal(headers: Headers, status: number): Header[] {
   const aboutContent = /^(content-|cache-control$|etag$|expires$|last-modified$)/;
@@ -36,8 +50,10 @@ export function headersOfRefusal(headers: Headers, status: number): Header[] {
 export function addHeaders(response: WebResponse, headers: readonly Header[]): void {
   const added = headers.filter(([name]) => SHARED.has(name) || !response.hasHeader(name));
   for (const [name, value] of added) response.appendHeader(canonicalName(name), value);
-  if (added.length > 0 && response.hasHeader('Access-Control-Allow-Origin'))
-    response.appendHeader(EXPOSE, [...new Set(added.map(([name]) => name))].join(', '));
+  expose(
+    response,
+    added.map(([name]) => name),
+  );
 }
 
 function withoutGatewaysOwn(headers: Headers, others: readonly string[]): Header[] {

@@ -1,19 +1,22 @@
 import { onOneLine } from '../../codec/json-text.js';
+import type { Cursor } from '../../contract/cursor-types.js';
 import type { RelayedItem } from '../../contract/raw-value.js';
-import { EVENT_STREAM, MARK, writeCursor } from '../../contract/http/wire.js';
+import { EVENT, EVENT_STREAM, MARK, writeCursor } from '../../contract/http/wire.js';
 import type { StreamMethod } from '../../contract/method.js';
-import { invalidOutput, type RpcError } from '../../contract/rpc-error.js';
+import { invalidOutput } from '../../contract/rpc-error.js';
 import { isBytes, validatorOf } from '../../contract/schema.js';
-import { writeError } from '../../contract/wire.js';
+import type { Header } from '../visit/headers.js';
 import { NDJSON_BLANK, ownJson, SSE_COMMENT, wrapBytes } from './formats.js';
 import type { TextFormat } from './text-writer.js';
 
 /** Writes one stream of a contract as text. */
 export interface ItemFormat extends TextFormat {
   item(item: RelayedItem): string;
+  /** @param isAsked Whether the client has asked for checkpoints. One that has not may take any event for an item. */
+  checkpoint(cursor: Cursor, isAsked: boolean): string;
   end(): string;
   /** @param mayGoOn Whether the same call, made again, may get past it. */
-  fail(error: RpcError, mayGoOn: boolean): string;
+  fail(errorJson: string, mayGoOn: boolean): string;
 }
 
 const END = '{"end":true}';
@@ -28,8 +31,9 @@ export function itemLines(method: StreamMethod, contentType: string): ItemFormat
       const cursor = item.cursor === undefined ? '' : `,"cursor":${JSON.stringify(item.cursor)}`;
       return `{"item":${jsonOf(method, item)}${cursor}}\n`;
     },
+    checkpoint: (cursor, isAsked) => (isAsked ? `{"cursor":${JSON.stringify(cursor)}}\n` : ''),
     end: () => `${END}\n`,
-    fail: (error) => `${writeError(error)}\n`,
+    fail: (errorJson) => `${errorJson}\n`,
   };
 }
 
@@ -53,21 +57,38 @@ export class ItemEvents implements ItemFormat {
     return this.#event('', this.#opening ? MARK.begun : undefined, json);
   }
 
+  /** Without data it is no event, but an `EventSource` keeps its id. */
+  checkpoint(cursor: Cursor, isAsked: boolean): string {
+    const id = writeCursor(cursor);
+    return isAsked
+      ? this.#event(EVENT.checkpoint, id, JSON.stringify(cursor))
+      : this.#event('', id, undefined);
+  }
+
   end(): string {
-    return this.#event('event: end\n', MARK.end, END);
+    return this.#event(EVENT.end, MARK.end, END);
   }
 
-  fail(error: RpcError, mayGoOn: boolean): string {
+  fail(errorJson: string, mayGoOn: boolean): string {
     const position = this.#hasId ? undefined : MARK.start;
-    return this.#event('event: error\n', mayGoOn ? position : MARK.end, writeError(error));
+    return this.#event(EVENT.error, mayGoOn ? position : MARK.end, errorJson);
   }
 
-  #event(nameField: string, id: string | undefined, data: string): string {
+  #event(name: string, id: string | undefined, data: string | undefined): string {
     const opening = this.#opening;
     this.#opening = '';
     this.#hasId = true;
-    return `${opening}${nameField}${id === undefined ? '' : `id: ${id}\n`}data: ${data}\n\n`;
+    return `${opening}${field('event', name || undefined)}${field('id', id)}${field('data', data)}\n`;
   }
+}
+
+/** The service's own headers, for a client of ours. */
+export function headersEvent(headers: readonly Header[]): string {
+  return `${field('event', EVENT.headers)}${field('data', JSON.stringify(headers))}\n`;
+}
+
+function field(name: string, value: string | undefined): string {
+  return value === undefined ? '' : `${name}: ${value}\n`;
 }
 
 /** The item as the service wrote it, on one line. */

@@ -1,45 +1,62 @@
-import type { RawValue, RelayedItem } from '../../contract/raw-value.js';
-import { EVENT_STREAM, SHUTTING_DOWN } from '../../contract/http/wire.js';
+import { Timer } from '../../async/timer.js';
+import type { RelayOptions } from '../../contract/calling/relay.js';
+import type { Cursor } from '../../contract/cursor-types.js';
+import { EVENT_STREAM, GATEWAY_HEADER, type AttemptReport } from '../../contract/http/wire.js';
 import type { ContractMethod, StreamMethod } from '../../contract/method.js';
-import { fromStatus, RpcError } from '../../contract/rpc-error.js';
+import type { RawValue, RelayedItem } from '../../contract/raw-value.js';
+import { RpcError } from '../../contract/rpc-error.js';
 import { isBytes, isPending } from '../../contract/schema.js';
 import { writeError } from '../../contract/wire.js';
-import { BusError, StatusError } from '../../errors.js';
-import { addHeaders, headersOfJson, headersOfRefusal } from './answer-headers.js';
-import { ByteWriter } from './byte-writer.js';
-import { ItemEvents, itemLines, type ItemFormat } from './contract-formats.js';
 import { isResumable, lastEventId } from '../routes/contract-request.js';
-import { failureOf } from '../failure.js';
-import { NDJSON_TYPE, preferredType, RECORD_TYPES } from './formats.js';
-import { ShuttingDown } from '../visit/reception.js';
-import type { Visit } from '../visit/visit.js';
+import { DeclaredOnly } from '../trust/declared.js';
 import { JSON_TYPE, reply } from '../visit/reply.js';
+import type { Visit } from '../visit/visit.js';
+import { addHeaders, expose, headersInside, headersOfJson, headersOfRefusal } from './answer-headers.js';
+import { ByteWriter } from './byte-writer.js';
+import { contractFailureOf, type ContractFailure } from './contract-failure.js';
+import { headersEvent, ItemEvents, itemLines, type ItemFormat } from './contract-formats.js';
+import { NDJSON_TYPE, preferredType, RECORD_TYPES, SSE_COMMENT } from './formats.js';
 import { replyForService } from './service-reply.js';
 import { TextWriter } from './text-writer.js';
-import { DeclaredOnly } from '../trust/declared.js';
 
 type Report = (error: unknown) => void;
 
-/** The codes of a failure that another call may get past. */
-const PASSING = [SHUTTING_DOWN, 'CLOSED', 'UNAVAILABLE', 'NO_RESPONDERS', 'PEER_LOST', 'DATA_LOSS'];
+/** A quiet stream that is being resumed opens after this long, so that its client knows that it is served again. */
+const RESUMED_OPENING_MS = 1000;
 
 /** Writes the answer to one call of a contract, or its refusal. */
 export class ContractReply {
   /** The service's, once it has answered. */
   headers: Headers = new Headers();
+  /** Set for a client of ours, which has its own retries. */
+  readonly attempt: number | undefined;
+  /** For the relay. */
+  readonly onFailure: RelayOptions['onFailure'];
   readonly #visit: Visit;
   readonly #method: ContractMethod | undefined;
   readonly #report: Report;
   readonly #declared: DeclaredOnly | undefined;
   /** The format of a stream, if the client has asked for one. */
   readonly #type: string | undefined;
+  #attemptReport: AttemptReport | undefined;
+  #writeCheckpoint: ((cursor: Cursor, isAsked: boolean) => void) | undefined;
 
-  constructor(visit: Visit, method: ContractMethod | undefined, report: Report) {
+  constructor(visit: Visit, method: ContractMethod | undefined, attempt: number | undefined, report: Report) {
     this.#visit = visit;
     this.#method = method;
     this.#report = report;
     this.#declared = method && new DeclaredOnly(method, report);
     this.#type = preferredType(visit.request.header('accept'), RECORD_TYPES);
+    this.attempt = attempt;
+    if (attempt === undefined) return;
+    this.onFailure = (reach, wasTaken) => void (this.#attemptReport = { reach, wasTaken });
+    visit.response.setHeader(GATEWAY_HEADER, '1');
+    expose(visit.response, [GATEWAY_HEADER]);
+  }
+
+  /** For the relay. */
+  checkpointWriter(isAsked: boolean): RelayOptions['onCheckpoint'] {
+    return (cursor) => this.#writeCheckpoint?.(cursor, isAsked || this.attempt !== undefined);
   }
 
   /** Whether the client reads server-sent events, and so is one that reconnects by itself. */
@@ -60,18 +77,33 @@ export class ContractReply {
     if (isBytes(method.item) && this.#type === undefined) return this.#file(items);
     const format = this.#format(method);
     const writer = new TextWriter(this.#visit.response, format, () => headersOfJson(this.headers));
+    const opening = new Timer(() => writer.started || void writer.write(SSE_COMMENT));
+    if (this.isEvents && (this.attempt ?? 1) > 1) opening.set(performance.now() + RESUMED_OPENING_MS);
+    let owesHeaders = this.isEvents && this.attempt !== undefined;
+    const withHeaders = (text: string): string => {
+      if (!owesHeaders) return text;
+      owesHeaders = false;
+      const inside = headersInside(this.headers, writer.started);
+      return inside.length > 0 ? headersEvent(inside) + text : text;
+    };
+    this.#writeCheckpoint = (cursor, isAsked) => {
+      const text = format.checkpoint(cursor, isAsked);
+      // A later one says as much, so a client that is behind can do without this.
+      if (text !== '' && !this.#visit.response.isBehind) void writer.write(withHeaders(text));
+    };
     try {
       for await (const item of items) {
         const pending = (this.#declared as DeclaredOnly).item(item.section, item.raw);
         const raw = isPending(pending) ? await pending : pending;
-        const pause = writer.write(format.item(raw === item.raw ? item : { ...item, raw }));
+        const pause = writer.write(withHeaders(format.item(raw === item.raw ? item : { ...item, raw })));
         if (pause) await pause;
       }
-      writer.end(format.end());
+      writer.end(withHeaders(format.end()));
     } catch (thrown) {
       if (!writer.started) throw thrown;
-      writer.end(this.#failureRecord(method, format, await this.declaredError(thrown)));
+      writer.end(this.#failureRecord(method, format, this.#failureOf(await this.declaredError(thrown))));
     } finally {
+      opening.clear();
       writer.release();
     }
   }
@@ -84,17 +116,19 @@ export class ContractReply {
   refuse(thrown: unknown): void {
     const { request, response } = this.#visit;
     const method = this.#method;
-    const error = toRpcError(thrown, this.#report);
+    const failure = this.#failureOf(thrown);
+    const { error } = failure;
     const isReconnecting = request.method === 'GET' && this.#type === EVENT_STREAM && lastEventId(request);
     const willComeBack = isReconnecting || (this.#visit.mayHandOver && error.code === 'CLOSED');
     // An `EventSource` gives up for good, and without a reason, at any status but 200.
-    if (method?.kind === 'stream' && willComeBack && [...PASSING, 'RESUME_FAILED'].includes(error.code)) {
+    if (method?.kind === 'stream' && willComeBack && (failure.mayPass || error.code === 'RESUME_FAILED')) {
       response.setHeader('Cache-Control', 'no-store');
-      return reply(response, 200, EVENT_STREAM, this.#failureRecord(method, this.#format(method), error));
+      return reply(response, 200, EVENT_STREAM, this.#failureRecord(method, this.#format(method), failure));
     }
-    if (!(thrown instanceof RpcError)) return reply(response, error.status, JSON_TYPE, writeError(error));
+    if (!(thrown instanceof RpcError))
+      return reply(response, error.status, JSON_TYPE, this.#errorJson(failure));
     addHeaders(response, headersOfRefusal(this.headers, error.status));
-    replyForService(response, error.status, JSON_TYPE, writeError(error));
+    replyForService(response, error.status, JSON_TYPE, this.#errorJson(failure));
   }
 
   async #file(items: AsyncIterable<RelayedItem>): Promise<void> {
@@ -112,22 +146,19 @@ export class ContractReply {
     return new ItemEvents(method, lastEventId(this.#visit.request) !== undefined);
   }
 
-  #failureRecord(method: StreamMethod, format: ItemFormat, thrown: unknown): string {
-    const error = toRpcError(thrown, this.#report);
-    return format.fail(
-      error,
-      isResumable(method) && PASSING.includes(error.code) && !method.errors[error.code],
-    );
+  #failureOf(thrown: unknown): ContractFailure {
+    return contractFailureOf(thrown, this.#method, this.#report);
   }
-}
 
-/** A failure of the bus keeps its code, with a text that is fit for strangers. */
-function toRpcError(thrown: unknown, report: Report): RpcError {
-  if (thrown instanceof RpcError) return thrown as RpcError;
-  const reason = thrown instanceof BusError && thrown.code === 'CANCELLED' ? thrown.cause : thrown;
-  const { status, message } = failureOf(thrown, report);
-  if (reason instanceof ShuttingDown)
-    return new RpcError(reason.hasRun ? 'CLOSED' : SHUTTING_DOWN, { status, message });
-  if (!(thrown instanceof BusError) || reason instanceof StatusError) return fromStatus(status, message);
-  return new RpcError(thrown.code, { status, message });
+  #failureRecord(method: StreamMethod, format: ItemFormat, failure: ContractFailure): string {
+    return format.fail(this.#errorJson(failure), isResumable(method) && failure.mayPass);
+  }
+
+  #errorJson({ error, cutOff }: ContractFailure): string {
+    const json = writeError(error);
+    if (this.attempt === undefined) return json;
+    const { reach = 'answered', wasTaken = false } = this.#attemptReport ?? {};
+    const report: AttemptReport = { reach: cutOff ?? reach, wasTaken };
+    return `${json.slice(0, -1)},${JSON.stringify(report).slice(1)}`;
+  }
 }

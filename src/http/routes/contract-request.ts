@@ -2,10 +2,11 @@
 import { Buffer } from 'node:buffer';
 import { jsonOf, textOf } from '../../codec/bytes.js';
 import type { MethodOptions } from '../../contract/calling/client-types.js';
+import type { Cursor } from '../../contract/cursor-types.js';
+import { CURSOR_RULE, tupleLength } from '../../contract/cursor.js';
 import { MARK, readCursor } from '../../contract/http/wire.js';
-import type { ContractMethod, Cursor } from '../../contract/method.js';
+import type { ContractMethod, StreamMethod } from '../../contract/method.js';
 import { invalidInput, issuesOf, resumeFailed } from '../../contract/rpc-error.js';
-import { CURSOR_RULE } from '../../contract/wire.js';
 import { show, StatusError } from '../../errors.js';
 import type { GatewaySettings } from '../options.js';
 import type { WebRequest } from '../visit/visit.js';
@@ -57,6 +58,12 @@ export function inputInQuery(query: Query): Input {
   return inputOf(Buffer.from(parameter(query, 'input') ?? ''));
 }
 
+/** Which attempt this is, if it comes from a client of ours. That has its own retries, so the gateway makes none. */
+export function attemptIn(search: string): number | undefined {
+  const text = /(?:^|[?&])attempt=(\d+)(?:&|$)/.exec(search)?.[1];
+  return text === undefined ? undefined : Number(text);
+}
+
 export function lastEventId(request: WebRequest): string | undefined {
   return request.header('last-event-id') || undefined;
 }
@@ -71,7 +78,7 @@ export function cursorOf(request: WebRequest, query: Query, method: ContractMeth
     if (isResuming) throw resumeFailed('its method has no cursor');
     throw invalidInput([{ message: 'this method takes none' }], 'cursor');
   }
-  const cursor = readCursor(text);
+  const cursor = readCursor(text, tupleLength(method as StreamMethod) > 0);
   if (cursor === undefined) throw invalidInput([{ message: `it must be ${CURSOR_RULE}` }], 'cursor');
   return cursor;
 }
@@ -84,14 +91,15 @@ export function termsOf(query: Query, method: ContractMethod, settings: GatewayS
   const idleLimit = method.kind === 'stream' ? settings.contractIdleTimeout : settings.idleTimeout;
   return {
     retry: retry === undefined ? undefined : RETRIES.get(retry),
-    timeout: Math.min(settings.timeout, timeIn(query, 'timeout')),
-    idleTimeout: Math.min(idleLimit, timeIn(query, 'idleTimeout')),
+    timeout: timeIn(query, 'timeout', settings.timeout) ?? (method.kind === 'unary' ? Infinity : undefined),
+    idleTimeout: timeIn(query, 'idleTimeout', idleLimit),
   };
 }
 
-function timeIn(query: Query, name: string): number {
+/** Nothing if neither the client nor the operator has set it. */
+function timeIn(query: Query, name: string, limit: number): number | undefined {
   const text = parameter(query, name);
-  if (text === undefined) return Infinity;
-  if (Number(text) > 0) return Number(text);
+  if (text === undefined) return limit === Infinity ? undefined : limit;
+  if (Number(text) > 0) return Math.min(Number(text), limit);
   throw new StatusError(400, `${name} must be a positive number of milliseconds, not ${show(text)}`);
 }

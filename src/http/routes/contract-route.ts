@@ -6,12 +6,14 @@ import type { Contract } from '../../contract/contract.js';
 import { MARK } from '../../contract/http/wire.js';
 import type { ContractMethod } from '../../contract/method.js';
 import { unknownMethod } from '../../contract/rpc-error.js';
+import { isOn, PARAMETER, readCount } from '../../contract/wire.js';
 import { StatusError } from '../../errors.js';
 import { admit, checkMethod } from '../trust/admission.js';
 import { largestBody } from '../bus-call.js';
 import { ContractReply } from '../answers/contract-reply.js';
 import {
   allowedMethods,
+  attemptIn,
   cursorOf,
   inputInQuery,
   inputOf,
@@ -44,9 +46,9 @@ export class ContractRoute {
     this.#relay = createRelay(bus, contract);
   }
 
-  replyTo(visit: Visit, name: string): ContractReply {
+  replyTo(visit: Visit, name: string, search: string): ContractReply {
     const { queue, methods } = this.contract;
-    return new ContractReply(visit, methods[name], (error) =>
+    return new ContractReply(visit, methods[name], attemptIn(search), (error) =>
       this.#context.transport.onError(error, { queue }),
     );
   }
@@ -65,6 +67,11 @@ export class ContractRoute {
     const wsid = await wsidFor(method, chosen === undefined ? undefined : parseWsid(chosen), input);
     await admit(visit, { ...asked, wsid: wsid ?? 0n }, this.#settings);
     if (!method) throw unknownMethod(name);
+    if (answer.attempt !== undefined && asked.method === 'GET')
+      throw new StatusError(
+        400,
+        'a redirect has turned this call into a GET, and dropped its input: give the client the new url, or redirect with 308',
+      );
     checkMethod(visit, allowedMethods(method));
 
     // The only way to tell an `EventSource` to stop.
@@ -77,6 +84,9 @@ export class ContractRoute {
       wsid,
       signal,
       cursor: cursorOf(request, query, method),
+      delivered: readCount(parameter(query, PARAMETER.delivered)),
+      onCheckpoint: answer.checkpointWriter(isOn(query[PARAMETER.checkpoints])),
+      onFailure: answer.onFailure,
       headers: withoutHopByHop(request.headers()),
       onHeaders: (headers: Headers) => void (answer.headers = headers),
     };

@@ -12,7 +12,7 @@ import { draftRequest } from '../../codec/request-encoder.js';
 import type { RequestInput } from '../../codec/request.js';
 import type { ContractMethod } from '../../contract/method.js';
 import { RpcError, unknownMethod } from '../../contract/rpc-error.js';
-import { TABLES_PARAMETER, writeError } from '../../contract/wire.js';
+import { PARAMETER, writeError } from '../../contract/wire.js';
 import { callFailure, invalid, show, StatusError } from '../../errors.js';
 import { admit, checkMethod } from '../trust/admission.js';
 import { errorOfResponse, largestBody, startCall } from '../bus-call.js';
@@ -76,8 +76,9 @@ export class QueueRoute {
       if (!(refusal instanceof RpcError)) throw refusal;
       return reply(visit.response, refusal.status, JSON_TYPE, writeError(refusal as RpcError));
     }
-    // Rows that come as a table could not be held to their schema one by one.
-    delete target.query[TABLES_PARAMETER];
+    // Neither a table nor a checkpoint could be held to the schema of an item.
+    delete target.query[PARAMETER.tables];
+    delete target.query[PARAMETER.checkpoints];
     return this.#call(visit, target, body, method);
   }
 

@@ -69,7 +69,7 @@ export class GatewaySite implements Site {
       !/^-?\d+$/.test(second) &&
       (rest.length === 0 || contractRoute.contract.methods[name])
     ) {
-      const answer = contractRoute.replyTo(visit, name);
+      const answer = contractRoute.replyTo(visit, name, url.search);
       return {
         brokeOff,
         serve: () => contractRoute.serve(visit, name, url.search, answer),

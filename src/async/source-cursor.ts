@@ -1,5 +1,4 @@
 // Each kind of source that is pulled, behind one interface that can be closed while a read is pending.
-// Contracts use it too, so it imports nothing of Node at run time.
 import type { Readable } from 'node:stream';
 
 export interface Cursor<T> {
@@ -21,9 +20,10 @@ type NodeStream = Readable & {
 
 /** Takes charge of a source, and returns the way to open it, at once or much later. */
 export function adopt<T>(source: Iterable<T> | AsyncIterable<T>): () => Cursor<T> {
+  // First, since not every browser makes these iterable.
+  if (isWebStream<T>(source)) return () => webCursor(source);
   if (!(Symbol.asyncIterator in source)) return () => iteratorCursor(source[Symbol.iterator](), true);
   if (isNodeStream(source)) return adoptNodeStream(source);
-  if (isWebStream<T>(source)) return () => webCursor(source);
   return () => iteratorCursor(source[Symbol.asyncIterator](), false);
 }
 

@@ -1,49 +1,54 @@
-import type { AsyncResource } from 'node:async_hooks';
 import { isObservable, Subject, takeUntil, type Observable } from 'rxjs';
-import { waitUntil } from '../async/alarm.js';
-import { deferred, READY } from '../async/promises.js';
-import { currentScope } from '../async/scope.js';
 import { invalid, show } from '../errors.js';
+import { deferred, READY } from './promises.js';
 import { adopt, type Cursor } from './source-cursor.js';
+import { settledBy } from './timer.js';
 
 /** Where values come from. Iterables are pulled as the reader keeps up; an observable cannot be paused. */
 export type Source<T> = Iterable<T> | AsyncIterable<T> | Observable<T>;
 
+/** An async context, such as Node's `AsyncResource`. */
+export interface Scope {
+  runInAsyncScope<T>(step: () => T): T;
+}
+
+const ANY_SCOPE: Scope = { runInAsyncScope: (step) => step() };
+
 /** How long a source gets to finish. A generator that awaits something that never comes cannot be closed. */
 const FINALISE_MS = 3000;
 
-export function checkSource(source: unknown): void {
+export function checkSource(source: unknown, what = 'a source must be'): void {
   if (isObservable(source)) return;
   // Bytes are iterable too, but whoever passes them means one element.
   const isCollection = typeof source === 'object' && source !== null && !ArrayBuffer.isView(source);
   if (isCollection && isPulled(source)) return;
-  throw invalid(`a source must be an iterable, an async iterable or an observable, not ${show(source)}`);
+  throw invalid(`${what} an iterable, an async iterable or an observable, not ${show(source)}`);
 }
 
-function isPulled<T>(source: object): source is Iterable<T> | AsyncIterable<T> {
-  return Symbol.asyncIterator in source || Symbol.iterator in source;
+export function isPulled<T>(source: object): source is Iterable<T> | AsyncIterable<T> {
+  return Symbol.asyncIterator in source || Symbol.iterator in source || 'getReader' in source;
 }
 
 /** Finalises a source that will never be read. Returns a promise if that takes time. */
 export function discardSource(source: Source<unknown>): Promise<void> | undefined {
-  return isPulled(source) ? finalise(currentScope(), () => adopt(source)().close()) : undefined;
+  return isPulled(source) ? finalise(ANY_SCOPE, () => adopt(source)().close()) : undefined;
 }
 
 /** Neither throws nor rejects: a failing clean-up has nobody left to tell. */
-function finalise(scope: AsyncResource, close: () => unknown): Promise<void> | undefined {
+function finalise(scope: Scope, close: () => unknown): Promise<void> | undefined {
   try {
     const closed = scope.runInAsyncScope(close) as Partial<PromiseLike<unknown>> | undefined;
-    return closed?.then && waitUntil(performance.now() + FINALISE_MS, Promise.resolve(closed));
+    return closed?.then && settledBy(performance.now() + FINALISE_MS, Promise.resolve(closed));
   } catch {
     return undefined;
   }
 }
 
-/** Feeds one source to `send`. The source is read and finalised in a copy of the async context that made the pump. */
+/** Feeds one source to `send`. */
 export class SourcePump<T> {
   readonly #source: Source<T>;
   readonly #send: (value: T) => Promise<void>;
-  readonly #scope = currentScope();
+  readonly #scope: Scope;
   /** Absent for an observable. */
   readonly #open: (() => Cursor<T>) | undefined;
   readonly #done = deferred();
@@ -52,8 +57,12 @@ export class SourcePump<T> {
   #unsubscribe: Subject<void> | undefined;
   #finalised = READY;
 
-  /** @param send Returns what to wait for before the next value, which is `pace()` if nothing else. */
-  constructor(source: Source<T>, send: (value: T) => Promise<void>) {
+  /**
+   * @param send Returns what to wait for before the next value, which is `pace()` if nothing else.
+   * @param scope Where the source is read and finalised, if that is not the context of `run` and `stop`.
+   */
+  constructor(source: Source<T>, send: (value: T) => Promise<void>, scope = ANY_SCOPE) {
+    this.#scope = scope;
     this.#source = source;
     this.#send = send;
     this.#open = isPulled<T>(source) ? adopt(source) : undefined;

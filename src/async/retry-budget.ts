@@ -1,23 +1,10 @@
-import { invalid, show } from '../../errors.js';
-import type { Retry } from '../../transport/call-options.js';
-
-const FIRST_DELAY_MS = 50;
-const MAX_DELAY_MS = 600;
-
 const MAX_TOKENS = 50;
 const TOKENS_PER_MS = 5 / 1000;
 /** A retry that succeeds pays for more than itself, so that a crowd of waiting calls gets through quickly. */
 const EARNINGS = { retried: 2, first: 0.1 };
 
-export function checkRetry(retry: unknown): Retry {
-  if (retry === false || retry === 'safe' || retry === 'idempotent') return retry;
-  throw invalid(`retry must be false, 'safe' or 'idempotent', not ${show(retry)}`);
-}
-
-/** The wait after so many failures, with jitter. */
-export function backoff(failures: number): number {
-  return Math.min(FIRST_DELAY_MS * 2 ** (failures - 1), MAX_DELAY_MS) * (0.5 + Math.random() / 2);
-}
+/** How long a call is retried if no timeout says, from its first failure. */
+export const RETRY_LIMIT_MS = 30_000;
 
 /**
  * Stops a retry storm. Each retry costs a token of its subject, and tokens come from successes and,
@@ -25,6 +12,11 @@ export function backoff(failures: number): number {
  */
 export class RetryBudget {
   readonly #buckets = new Map<string, { tokens: number; at: number }>();
+
+  /** Whether no subject has had a failure lately, so that there is nothing to earn. */
+  get isFull(): boolean {
+    return this.#buckets.size === 0;
+  }
 
   spend(subject: string, now: number): boolean {
     const bucket = this.#buckets.get(subject) ?? { tokens: MAX_TOKENS, at: now };
@@ -35,7 +27,7 @@ export class RetryBudget {
   }
 
   earn(subject: string, retried: boolean): void {
-    const bucket = this.#buckets.size === 0 ? undefined : this.#buckets.get(subject);
+    const bucket = this.isFull ? undefined : this.#buckets.get(subject);
     if (bucket && (bucket.tokens += retried ? EARNINGS.retried : EARNINGS.first) >= MAX_TOKENS)
       this.#buckets.delete(subject);
   }

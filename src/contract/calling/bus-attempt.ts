@@ -1,0 +1,158 @@
+import type { Bus } from '../../bus/bus.js';
+import { OWNER, type CallOwner, type Failable } from '../../bus/call-owner.js';
+import type { Result } from '../../bus/result.js';
+import type { UploadSource } from '../../codec/request.js';
+import { BusError, reachOf, type Reach } from '../../errors.js';
+import type { Section, Stream } from '../../sections/section.js';
+import { invalidOutput, resumeFailed, type RpcError } from '../rpc-error.js';
+import { CHECKPOINT_SECTION, ERROR_SECTION, isHandOver, PARAMETER, readError, RESUMED } from '../wire.js';
+import type { PreparedCall } from './prepared-call.js';
+import type { Attempt, AttemptTerms, Reply, Run } from './transport.js';
+
+export interface BusRoute {
+  readonly bus: Bus;
+  readonly queue: string;
+  readonly takesTables: boolean;
+  /** False for the bus of an older installed copy, which can be stopped only by a signal. */
+  readonly knowsOwners: boolean;
+}
+
+/** One attempt at a contract's call, as one call of `sendRequest2`. */
+export class BusAttempt implements Attempt, CallOwner {
+  readonly reply: Promise<Reply>;
+  readonly admitted: boolean;
+  readonly observation: CallOwner['observation'];
+  readonly timesAreDefault: boolean;
+  readonly movesOn: boolean;
+  wasTaken = false;
+  readonly #call: PreparedCall;
+  readonly #terms: AttemptTerms;
+  readonly #pace: Run['pace'];
+  #exchange: Failable | undefined;
+  #cancelled: BusError | undefined;
+  #result: Result | undefined;
+  #reach: Reach | undefined;
+  #refusal: RpcError | undefined;
+
+  constructor({ bus, queue, takesTables, knowsOwners }: BusRoute, call: PreparedCall, terms: AttemptTerms) {
+    const { name, method, wsid, body, retry, options } = call;
+    this.#call = call;
+    this.#terms = terms;
+    this.#pace = takesTables && method.kind === 'stream' ? bus.pace : undefined;
+    this.admitted = terms.admitted;
+    this.observation = terms.observation;
+    this.timesAreDefault = call.timesAreDefault;
+    this.movesOn = retry === 'idempotent' && (method.kind === 'unary' || call.resumable);
+    const request = {
+      queueId: queue,
+      wsid,
+      method: 'POST' as const,
+      resource: name,
+      header: terms.headers,
+      query: method.kind === 'stream' ? this.#query() : undefined,
+      body,
+      upload: terms.upload as UploadSource | undefined,
+    };
+    const signal = knowsOwners ? undefined : this.#signal();
+    const given = { timeout: terms.timeout, idleTimeout: options.idleTimeout, signal, retry, [OWNER]: this };
+    this.reply = bus.sendRequest2(request, given).then((result) => this.#replyOf(result));
+  }
+
+  get headers(): Headers | undefined {
+    return this.#result?.headers;
+  }
+
+  reachOf(thrown: unknown): Reach {
+    if (thrown === this.#refusal) return this.#reach ?? 'answered';
+    // Our own bus, once closed, refuses a call before it is under way.
+    if (!(thrown instanceof BusError) || thrown.elapsedMs === undefined) return 'answered';
+    if (thrown.code === 'REMOTE' && isHandOver(readError(500, thrown.message))) return 'may have run';
+    return this.#reach ?? reachOf(thrown.code);
+  }
+
+  cancel(error: BusError): void {
+    this.#cancelled ??= error;
+    this.#exchange?.fail(error);
+  }
+
+  started(exchange: Failable): void {
+    this.#exchange = exchange;
+    if (this.#cancelled) exchange.fail(this.#cancelled);
+  }
+
+  taken(): void {
+    if (!this.wasTaken) this.#terms.listener.taken();
+    this.wasTaken = true;
+  }
+
+  reached(reach: Reach): void {
+    this.#reach = reach;
+  }
+
+  ended(error: BusError | undefined): void {
+    if (!error && this.#call.method.kind === 'stream' && this.#reach === undefined)
+      this.#terms.listener.arrived();
+  }
+
+  #signal(): AbortSignal {
+    const controller = new AbortController();
+    this.#exchange = { fail: ({ cause }) => controller.abort(cause) };
+    return controller.signal;
+  }
+
+  #query(): Record<string, string> {
+    const { cursor, delivered } = this.#terms;
+    const { resumable } = this.#call;
+    const query: Record<string, string> = {};
+    if (cursor !== undefined) query[PARAMETER.cursor] = JSON.stringify(cursor);
+    if (delivered > 0) query[PARAMETER.delivered] = String(delivered);
+    if (resumable) query[PARAMETER.resumable] = 'true';
+    if (resumable) query[PARAMETER.checkpoints] = 'true';
+    if (this.#pace) query[PARAMETER.tables] = 'true';
+    return query;
+  }
+
+  #replyOf(result: Result): Reply {
+    const { kind } = this.#call.method;
+    const { response, sections } = (this.#result = result);
+    if (response && (response.statusCode < 200 || response.statusCode > 299))
+      throw this.#refuse(readError(response.statusCode, response.text()));
+    this.taken();
+    if (sections && kind === 'stream') return { runs: this.#runsOf(sections) };
+    if (response && kind === 'unary') return { value: response.data.length > 0 ? response : undefined };
+    const answer = sections ? 'a unary method with a stream' : 'a stream method with a single response';
+    throw invalidOutput([{ message: `the service answered ${answer}` }]);
+  }
+
+  #refuse(refusal: RpcError): RpcError {
+    if (isHandOver(refusal)) this.#reach = 'may have run';
+    if (this.#reach === 'may have run') this.taken();
+    return (this.#refusal = refusal);
+  }
+
+  async *#runsOf(sections: Stream<Section>): AsyncGenerator<Run | { checkpoint: unknown }> {
+    const { name, method } = this.#call;
+    const hasSections = method.kind === 'stream' && method.sections !== undefined;
+    let hasItems = false;
+    let stranger: string | undefined;
+    try {
+      for await (const { type, path, value, elements } of sections) {
+        if (type === ERROR_SECTION && value) this.#refuse(readError(500, value.text()));
+        else if (type !== name && type !== CHECKPOINT_SECTION && !hasSections)
+          stranger ??= value ? undefined : type;
+        else if (this.#terms.cursor !== undefined && path[0] !== RESUMED) throw resumeFailed();
+        else if (type === CHECKPOINT_SECTION) yield { checkpoint: value?.json() };
+        else {
+          hasItems = true;
+          yield { section: type, items: elements, pace: this.#pace };
+        }
+      }
+    } catch (error) {
+      throw this.#refusal ?? error;
+    }
+    if (this.#refusal) throw this.#refusal;
+    // Passing over all that came would look like an empty result.
+    if (stranger !== undefined && !hasItems)
+      throw invalidOutput([{ message: `items belong in a section named "${name}", not "${stranger}"` }]);
+  }
+}

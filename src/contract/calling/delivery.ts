@@ -1,0 +1,139 @@
+import { READY } from '../../async/promises.js';
+import type { Cursor } from '../cursor-types.js';
+import type { StreamMethod } from '../method.js';
+import { resumeFailed } from '../rpc-error.js';
+import { isBytes, isPending, validatorOf } from '../schema.js';
+import { TableReader } from '../table.js';
+import { accept, type Handling } from './answers.js';
+import type { Reader } from './cold-stream.js';
+import { Landmarks, locateRaw, mayTransform, schemaOf } from './items.js';
+import { Place } from './place.js';
+import type { PreparedCall } from './prepared-call.js';
+import type { Reply, Run } from './transport.js';
+
+/** Hands a stream's items to its reader, attempt after attempt, and keeps its place. */
+export class Delivery {
+  delivered = 0;
+  /** Whether the attempt under way has moved the stream on. */
+  progressed = false;
+  readonly place: Place;
+  readonly #call: PreparedCall;
+  readonly #method: StreamMethod;
+  readonly #handling: Handling;
+  readonly #reader: Reader<unknown>;
+  readonly #keepsPlace: boolean;
+  /** Stands in for the place of a client that skips validation, until that is first needed. */
+  #landmarks: Landmarks | undefined;
+  #onLookedBack: (() => void) | undefined;
+
+  constructor(call: PreparedCall, method: StreamMethod, handling: Handling, reader: Reader<unknown>) {
+    const { cursor } = call.options;
+    this.#call = call;
+    this.#method = method;
+    this.#handling = handling;
+    this.#reader = reader;
+    this.place = new Place(method, cursor);
+    this.#keepsPlace = !!method.cursor && (call.resumable || cursor !== undefined || handling === 'relay');
+    if (call.resumable && cursor === undefined && handling === 'parse' && mayTransform(method))
+      this.#landmarks = new Landmarks(method);
+  }
+
+  /** Says where an attempt starts. */
+  begin(): { cursor: Cursor | undefined; delivered: number; looksBack: boolean } {
+    const { start, looksBack } = this.place;
+    this.progressed = false;
+    const delivered = (this.#call.relay?.delivered ?? 0) + this.delivered - (looksBack ? 1 : 0);
+    return { cursor: start, delivered, looksBack };
+  }
+
+  async deliver(runs: NonNullable<Reply['runs']>): Promise<void> {
+    try {
+      for await (const run of runs)
+        await ('items' in run ? this.#deliverRun(run) : this.#pass(run.checkpoint));
+    } finally {
+      this.#onLookedBack?.();
+    }
+    if (this.place.looksBack) throw resumeFailed('its last item is gone');
+  }
+
+  onceLookedBack(listener: () => void): void {
+    this.#onLookedBack = listener;
+  }
+
+  /** Rejects if going on could skip items. */
+  async checkResumable(cause: unknown): Promise<void> {
+    await this.#readLandmarks();
+    this.place.checkResumable(cause);
+  }
+
+  async prepareToResume(): Promise<void> {
+    await this.#readLandmarks();
+    this.place.resume();
+  }
+
+  async #deliverRun({ section, items, pace }: Run): Promise<void> {
+    const method = this.#method;
+    const reader = this.#reader;
+    const landmarks = this.#landmarks;
+    const place = this.#keepsPlace && !landmarks ? this.place : undefined;
+    const handling = this.#handling;
+    const schema = schemaOf(method, section);
+    const inBytes = isBytes(schema);
+    const validator = handling === 'validate' ? validatorOf(schema) : undefined;
+    const isTyped = handling === 'validate' || (handling === 'parse' && !validatorOf(schema));
+
+    for await (const element of items) {
+      const table = pace && !inBytes ? TableReader.open(element) : undefined;
+      const raw = table ?? element;
+      do {
+        let value = handling === 'relay' ? undefined : inBytes ? raw.data : raw.json();
+        if (validator) {
+          const verdict = validator.validate(value);
+          value = accept(isPending(verdict) ? await verdict : verdict, 'item');
+        }
+        const item = method.sections ? { section, value } : value;
+        let cursor = place && isTyped ? (method.cursor?.(item as never) as unknown) : undefined;
+        if (place && !isTyped) {
+          const located = locateRaw(method, section, raw);
+          ({ cursor, value } = isPending(located) ? await located : located);
+        }
+
+        const pause = reader.notReady();
+        if (pause) await pause;
+        const turn = table && pace ? pace() : READY;
+        if (turn !== READY) await turn;
+        if (reader.failure) throw reader.failure;
+        landmarks?.pass(section, raw);
+        if (place && !place.advance(cursor, value)) {
+          this.#onLookedBack?.();
+          continue;
+        }
+        this.delivered++;
+        this.progressed = true;
+        reader.deliver(handling === 'relay' ? { section, raw, cursor } : item);
+      } while (table?.next());
+    }
+  }
+
+  async #pass(checkpoint: unknown): Promise<void> {
+    if (!this.#keepsPlace) return;
+    await this.#readLandmarks();
+    this.#landmarks = undefined;
+    // A relay's reader has then written out the item before.
+    await this.#reader.notReady();
+    if (this.#reader.failure) throw this.#reader.failure;
+    if (!this.place.checkpoint(checkpoint)) return;
+    this.progressed = true;
+    this.#call.relay?.onCheckpoint?.(checkpoint as Cursor);
+  }
+
+  async #readLandmarks(): Promise<void> {
+    const landmarks = this.#landmarks;
+    if (!landmarks || this.delivered === 0) return;
+    this.#landmarks = undefined;
+    for (const location of landmarks.locations()) {
+      const { cursor, value } = await location;
+      this.place.advance(cursor, value);
+    }
+  }
+}
