@@ -12,7 +12,13 @@ export const MAX_CHUNK_BYTES = 256 * 1024;
 /** Bytes that are there already are copied, since their owner may reuse them. Throws `INVALID_ARGUMENT`. */
 export function captureUpload(source: unknown): Chunks {
   if (isBytes(source)) return piecesOf(source);
-  if (Array.isArray(source)) return source.flatMap((chunk: unknown) => (isBytes(chunk) ? piecesOf(chunk) : [chunk]));
+  if (Array.isArray(source)) {
+    // A chunk that stands there many times is copied once.
+    const copies = new Map(
+      [...new Set(source)].map((chunk) => [chunk, isBytes(chunk) ? piecesOf(chunk) : [chunk]]),
+    );
+    return source.flatMap((chunk) => copies.get(chunk));
+  }
   if (isBlob(source)) return { [Symbol.asyncIterator]: () => iteratorOf(adopt(source.stream())()) };
   if (typeof source === 'object' && source !== null && isPulled(source)) return source;
   throw invalid(`upload must be an iterable, an async iterable or a stream of bytes, not ${show(source)}`);

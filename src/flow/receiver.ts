@@ -18,8 +18,10 @@ export interface ReceiverPort {
   readonly sink: ElementSink | undefined;
   readonly ended: boolean;
   accept(record: FrameRecord): void;
-  /** Publishes to the sender. Never throws. */
-  /** @param mustArrive Whether it waits for a connection that is down. Nothing repeats a cancel. */
+  /**
+   * Publishes to the sender. Never throws.
+   * @param mustArrive Whether it waits for a connection that is down. Nothing repeats a cancel.
+   */
   notify(subject: string, message: Uint8Array, mustArrive?: boolean): void;
   /** Data has come, or the sender has been waiting for us: the flow is not idle. */
   noteProgress(): void;

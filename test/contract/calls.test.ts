@@ -7,7 +7,7 @@ import { createClient, isDeclaredError, RpcError, stream, typed, unary } from '.
 import { BusError, StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
 import { aborted, event } from '../support/streams.js';
-import { failure, openContract } from './support.js';
+import { failure, openContract, ownHeaders } from './support.js';
 
 const server = sharedServer();
 const echo = (input) => input;
@@ -184,7 +184,7 @@ describe('ctx', () => {
     );
     await client.look(undefined, { wsid: 7, headers: new Headers({ 'x-a': '2' }) });
     expect(seen).toMatchObject({ plain: true, method: 'look', wsid: 7n, partition: 3, state: 'alice' });
-    expect(Object.fromEntries(seen.headers)).toEqual({ authorization: 'alice', 'x-a': '2' });
+    expect(ownHeaders(seen.headers)).toEqual({ authorization: 'alice', 'x-a': '2' });
     expect(seen.signal).toBeInstanceOf(AbortSignal);
     expect(seen.responseHeaders).toBeInstanceOf(Headers);
     expect(seen.deadline).toBeGreaterThan(Date.now());

@@ -5,14 +5,14 @@ import { bytes, stream, unary } from '../../src/contract/index.js';
 import { StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
 import { aborted, event, range } from '../support/streams.js';
-import { failure, openContract, read } from './support.js';
+import { failure, openContract, ownHeaders, read } from './support.js';
 
 const server = sharedServer();
 
 test("a service's headers arrive with an answer, a refusal and a stream", async () => {
   const seen = [];
   const stamp = (ctx, next) => (ctx.responseHeaders.set('X-Method', ctx.method), next());
-  const note = (ctx, next) => next().finally(() => seen.push(Object.fromEntries(ctx.responseHeaders)));
+  const note = (ctx, next) => next().finally(() => seen.push(ownHeaders(ctx.responseHeaders)));
   const handlers = {
     get() {},
     refuse: () => Promise.reject(new StatusError(429, 'slow down')),

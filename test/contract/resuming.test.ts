@@ -8,7 +8,7 @@ import { JETSTREAM, until } from '../support/balance.js';
 import { startProgram } from '../support/faults.js';
 import { ownServer, sharedServer } from '../support/harness.js';
 import { aborted, drain, event, range } from '../support/streams.js';
-import { openContract, read } from './support.js';
+import { openContract, read, transport } from './support.js';
 
 const server = sharedServer();
 const byValue = { list: stream({ cursor: (id) => id }) };
@@ -114,7 +114,8 @@ describe('a broken stream', () => {
     });
     const reading = read(client.list());
     await caller.close({ graceMs: 0 });
-    expect((await reading).error).toMatchObject({ code: 'CLOSED' });
+    // Over HTTP it is the gateway's bus that has closed.
+    expect((await reading).error).toMatchObject({ code: transport.isHttp ? 'PEER_LOST' : 'CLOSED' });
   });
 });
 

@@ -7,7 +7,7 @@ import { batch, bytes, isDeclaredError, stream, unary } from '../../src/contract
 import { StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
 import { aborted, drain, event, range } from '../support/streams.js';
-import { failure, openContract, read } from './support.js';
+import { failure, openContract, read, transport } from './support.js';
 
 const server = sharedServer();
 const open = (list, definition = {}, options = {}, more?) =>
@@ -135,7 +135,8 @@ describe('sources', () => {
     const reader = client.list()[Symbol.asyncIterator]();
     await reader.next();
     for (let last = -1, now; (now = await client.count()) !== last;) last = now;
-    expect(produced).toBeLessThan(500);
+    // Over HTTP the buffers of two sockets fill as well.
+    expect(produced).toBeLessThan(transport.isHttp ? 3000 : 500);
     await reader.return();
   });
 });

@@ -11,6 +11,12 @@ export const transport = { isHttp: false };
 /** A test of what a gateway cannot show. Say why beside it. */
 export const busTest = () => test.skipIf(transport.isHttp);
 
+/** Headers as an object, less those that HTTP adds. */
+export function ownHeaders(headers) {
+  const isOwn = ([name]) => !transport.isHttp || /^(authorization|total|x-(?!accel|content))/.test(name);
+  return Object.fromEntries([...headers].filter(isOwn));
+}
+
 async function httpClient(bus, contract, options) {
   const gateway = createGateway(bus, { contracts: [contract], maxBodyBytes: 1e8, maxUploadBytes: 1e8 });
   const server = createServer(gateway).listen(0, '127.0.0.1');

@@ -6,7 +6,7 @@ import { TableReader, writeTable } from '../../src/contract/table.js';
 import { StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
 import { range } from '../support/streams.js';
-import { openContract, read } from './support.js';
+import { busTest, openContract, read } from './support.js';
 
 const server = sharedServer();
 const open = (list, definition = {}, more?) =>
@@ -116,7 +116,8 @@ test.each([true, false])(
   },
 );
 
-test.each([
+// No table goes over HTTP.
+busTest().each([
   ['a loop', (items, each) => read(items, each)],
   ['a subscriber', (items, each) => items.forEach(each)],
 ])('%s that is slow lets the process breathe within one table', async (_name, consume) => {

@@ -160,7 +160,10 @@ describe('credit', () => {
 describe('batching', () => {
   test('rows share frames, a lone element leaves without waiting for more, and a response is one packet', async () => {
     const sent = [];
-    const connection = tampered(await openClient(server), (_subject, data) => void sent.push(data.length));
+    const connection = tampered(
+      await openClient(server),
+      (subject, data) => void (subject.startsWith('_INBOX.') && sent.push(data.length)),
+    );
     const read = event();
     const source = async function* () {
       yield 'alone';

@@ -26,7 +26,9 @@ describe('frames that go astray', () => {
     '%s in version 1: a gap-free prefix, then DATA_LOSS, and the handler stops',
     async (_name, index, copies) => {
       let count = 0;
-      const lossy = tampered(await openClient(server), () => (count++ === index ? copies : 1));
+      const lossy = tampered(await openClient(server), (subject) =>
+        subject.startsWith('_INBOX.') && count++ === index ? copies : 1,
+      );
       const stopped = event();
       const source = (ctx) => (stopped.resolve(aborted(ctx.signal)), range(1000));
       const { call } = await openPair(
