@@ -80,7 +80,7 @@ export class BusError extends Error {
   constructor(
     code: BusErrorCode,
     message: string,
-    options?: { cause?: unknown; status?: number | undefined; ofRequest?: boolean },
+    options?: { cause?: unknown; status?: number | undefined; ofRequest?: boolean | undefined },
   ) {
     super(message, options);
     this.code = code;

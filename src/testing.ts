@@ -1,1 +1,2 @@
+export type { Connection } from './transport/connection.js';
 export { createMemoryConnection, type MemoryConnection } from './transport/memory-connection.js';

@@ -4,27 +4,27 @@ import type { PartitionWork } from './partition-work.js';
 /** How instances with `balance` keep their leases. */
 export interface BalanceOptions {
   /** How long an instance that falls silent keeps its partitions. At least 100. Default 5000. */
-  leaseMs?: number;
+  leaseMs?: number | undefined;
   /** The JetStream KV bucket, which is created if it is missing. Default `'ibus-leases'`. */
-  bucket?: string;
+  bucket?: string | undefined;
   /** The JetStream domain that has the bucket, such as a hub's. Default: the JetStream of the connected server. */
-  domain?: string;
+  domain?: string | undefined;
   /** How many copies a new bucket gets. Default 3 on a cluster that can keep them, else 1. */
-  replicas?: number;
+  replicas?: number | undefined;
   /** How long a planned move waits for a partition's requests and streams before it cuts them off. Default 8000. */
-  handoverMs?: number;
+  handoverMs?: number | undefined;
   /** After how long `onAssigned` or `onRevoked` counts as hung. It grows if they prove merely slow. Default 30 000. */
-  hookTimeoutMs?: number;
+  hookTimeoutMs?: number | undefined;
 }
 
 /** Tell a balanced service which partitions come and go. What they throw goes to `onError`. */
 export interface BalanceHooks {
   /** Awaited before the partition's first handler. If it fails or hangs, other instances take over for a while. */
-  onAssigned?: (partition: number, epoch: bigint) => unknown;
+  onAssigned?: ((partition: number, epoch: bigint) => unknown) | undefined;
   /** A planned move has begun: no more requests will come, and it waits for those under way. Not awaited. */
-  onRevoking?: (partition: number) => unknown;
+  onRevoking?: ((partition: number) => unknown) | undefined;
   /** Awaited after the partition's last handler. After a lost lease, another instance may already hold it. */
-  onRevoked?: (partition: number) => unknown;
+  onRevoked?: ((partition: number) => unknown) | undefined;
 }
 
 export interface BalanceSettings {

@@ -18,9 +18,9 @@ export interface Sender {
   /** A string goes as UTF-8. `contentType` defaults to none. Only callers of this library get `headers`. */
   sendResponse(response: {
     statusCode: number;
-    contentType?: string;
-    data?: Uint8Array | string;
-    headers?: HeadersInput;
+    contentType?: string | undefined;
+    data?: Uint8Array | string | undefined;
+    headers?: HeadersInput | undefined;
   }): Promise<void>;
   /** Sends `value` as `application/json`, by default with status 200. */
   sendJson(value: unknown, statusCode?: number): Promise<void>;
@@ -31,9 +31,12 @@ export interface Sender {
    * @example
    * return sender.stream((out) => out.sendArraySection('orders', [], db.cursor(ctx.signal)));
    */
-  stream(write: (out: ResultSender) => unknown, options?: { headers?: HeadersInput }): Promise<void>;
+  stream(
+    write: (out: ResultSender) => unknown,
+    options?: { headers?: HeadersInput | undefined },
+  ): Promise<void>;
   /** Like `stream`, but you must close it yourself, and only once it is whole. */
-  sendParallelResponse2(options?: { headers?: HeadersInput }): ResultSender;
+  sendParallelResponse2(options?: { headers?: HeadersInput | undefined }): ResultSender;
   /** Answers 503 and says that nothing was done, so that a caller with `retry` sends the request again. */
   refuse(message: string): void;
   /** Gives up at once, as a stop does after its grace period: what is unsent is dropped, and `signal` aborts. */

@@ -23,22 +23,22 @@ export interface BusOptions {
   /** Each queue's name and number of partitions. May be empty. */
   queues: Readonly<Record<string, number>>;
   /** An array, or a string split at `;` or `,`. Default `nats://127.0.0.1:4222`. */
-  servers?: string | readonly string[];
+  servers?: string | readonly string[] | undefined;
   /** Credentials, TLS and other options of the `nats` client. */
-  connectionOptions?: ConnectionOptions;
+  connectionOptions?: ConnectionOptions | undefined;
   /** Your own connection, in place of `servers`. The bus never closes it. */
-  connection?: Connection;
+  connection?: Connection | undefined;
   /** The packet layout, for all queues or by queue. Default `'trailing'`. */
-  wire?: Wire | Readonly<Record<string, Wire>>;
+  wire?: Wire | Readonly<Record<string, Wire>> | undefined;
   /** Whether to offer and accept flow control, cancellation, loss detection and any size. Default true. */
-  extended?: boolean;
+  extended?: boolean | undefined;
   /** The default of every call. Default false: no request is ever sent again. */
-  retry?: Retry;
+  retry?: Retry | undefined;
   /** Logs every packet to standard error, as `DEBUG=ibus:*` does. */
-  verbose?: boolean;
+  verbose?: boolean | undefined;
   /** Gets the errors that have no caller to go to, such as a handler's, and the request they came from. Default: standard error. */
-  onError?: (error: unknown, origin?: ErrorOrigin) => void;
-  limits?: Partial<Limits>;
+  onError?: ((error: unknown, origin?: ErrorOrigin) => void) | undefined;
+  limits?: { [Name in keyof Limits]?: number | undefined } | undefined;
 }
 
 export interface Queue {
@@ -55,7 +55,7 @@ const DEFAULT_LIMITS: Required<Limits> = {
 };
 const MAX_QUEUE_NAME_LENGTH = 255;
 
-export function resolveLimits(limits: Partial<Limits> = {}): Required<Limits> {
+export function resolveLimits(limits: BusOptions['limits'] = {}): Required<Limits> {
   checkKeys(limits, 'limits', Object.keys(DEFAULT_LIMITS));
   const read = (name: keyof Limits, min: number): number =>
     checkInteger(limits[name] ?? DEFAULT_LIMITS[name], `limits.${name}`, min);

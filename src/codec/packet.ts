@@ -15,6 +15,7 @@ export interface SectionHeader {
   readonly path: readonly string[];
 }
 
+/** A whole answer in one packet. */
 export interface ResponsePacket<Data = Uint8Array> {
   readonly kind: 'response';
   readonly statusCode: number;

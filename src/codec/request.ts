@@ -20,21 +20,21 @@ export type UploadSource =
 export interface RequestInput {
   queueId: string;
   /** The workspace id, a signed 64-bit integer. Use a bigint past 2^53. Default 0. */
-  wsid?: number | bigint;
+  wsid?: number | bigint | undefined;
   /** Default: `wsid` modulo the queue's partition count, never negative. */
-  partitionNumber?: number;
+  partitionNumber?: number | undefined;
   /** Default `'GET'`. */
-  method?: Method;
-  resource?: string;
-  header?: Readonly<Record<string, string | readonly string[]>>;
-  query?: Readonly<Record<string, string | readonly string[]>>;
+  method?: Method | undefined;
+  resource?: string | undefined;
+  header?: Readonly<Record<string, string | readonly string[]>> | undefined;
+  query?: Readonly<Record<string, string | readonly string[]>> | undefined;
   /** A string is sent as UTF-8. It may be as large as the service's `maxBufferedBytes`. */
-  body?: Uint8Array | string;
+  body?: Uint8Array | string | undefined;
   /** Bytes of any length, such as a Node or web stream, read as fast as the handler takes them. The call owns and finalises it. */
-  upload?: UploadSource;
-  attachments?: Readonly<Record<string, string>>;
+  upload?: UploadSource | undefined;
+  attachments?: Readonly<Record<string, string>> | undefined;
   /** Further members of the request JSON, such as the `AppQName` of later Go services. */
-  extra?: Readonly<Record<string, unknown>>;
+  extra?: Readonly<Record<string, unknown>> | undefined;
 }
 
 export const REQUEST_KEYS: readonly (keyof RequestInput)[] = [

@@ -42,7 +42,7 @@ const MARK = Symbol.for('ibus-nats.Contract');
  */
 export function defineContract<Methods extends Kinds>(definition: {
   queue: string;
-  partitions?: number;
+  partitions?: number | undefined;
   methods: Methods;
 }): Contract<Settled<Methods>> {
   checkKeys(definition, 'a contract', ['queue', 'partitions', 'methods']);
@@ -52,7 +52,8 @@ export function defineContract<Methods extends Kinds>(definition: {
   checkInteger(partitions, 'partitions', 1);
   const methods = tableOf(definition.methods, 'methods', checkMethod) as Methods;
   declareMethods(queue, Object.keys(methods));
-  for (const [name, method] of Object.entries(methods)) nameDeclarations(`${queue} ${name}`, method as ContractMethod);
+  for (const [name, method] of Object.entries(methods))
+    nameDeclarations(`${queue} ${name}`, method as ContractMethod);
   const queues = Object.freeze({ [queue]: partitions });
   return Object.freeze({ queue, partitions, queues, methods, [MARK]: true });
 }

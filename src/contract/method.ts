@@ -5,24 +5,29 @@ import { checkSchema, type Received, type Schema, type Sent, type Travels } from
 
 /** The errors that a method declares, by code. `status` is from 400 to 599. */
 export type ErrorTable = Readonly<
-  Record<string, { readonly status: number; readonly message?: string; readonly data?: Schema }>
+  Record<
+    string,
+    { readonly status: number; readonly message?: string | undefined; readonly data?: Schema | undefined }
+  >
 >;
 
 export type SectionTable = Readonly<Record<string, Schema>>;
 
 interface CommonOptions<Input, Errors, Upload, Meta> {
-  input?: Input & Travels<Input>;
-  errors?: Errors & { [Code in keyof Errors]: { data?: Travels<DataSchema<Errors[Code]>> } };
+  input?: (Input & Travels<Input>) | undefined;
+  errors?:
+    | (Errors & { [Code in keyof Errors]: { data?: Travels<DataSchema<Errors[Code]>> | undefined } })
+    | undefined;
   /** Whether a call may be repeated when it may already have run. */
-  idempotent?: boolean;
+  idempotent?: boolean | undefined;
   /** Gives a call its `wsid`, and so its partition. It sees the input as the caller wrote it. */
-  key?: (input: Sent<Input>) => string | number | bigint;
+  key?: ((input: Sent<Input>) => string | number | bigint) | undefined;
   /** Calls with one key go one at a time and in order, across all the ordered methods of a contract. */
-  ordered?: boolean;
+  ordered?: boolean | undefined;
   /** Whether each call brings bytes, which the handler reads from `ctx.upload`. */
-  upload?: Upload;
+  upload?: Upload | undefined;
   /** Anything that middleware should know of the method. It is `ctx.meta` on both sides, and never travels. */
-  meta?: Meta;
+  meta?: Meta | undefined;
 }
 
 interface UnaryOptions<Input, Output, Errors, Upload, Meta> extends CommonOptions<
@@ -31,7 +36,7 @@ interface UnaryOptions<Input, Output, Errors, Upload, Meta> extends CommonOption
   Upload,
   Meta
 > {
-  output?: Output & Travels<Output>;
+  output?: (Output & Travels<Output>) | undefined;
 }
 
 interface StreamOptions<Input, Item, Sections, Errors, Upload, Position, Meta> extends CommonOptions<
@@ -40,13 +45,13 @@ interface StreamOptions<Input, Item, Sections, Errors, Upload, Position, Meta> e
   Upload,
   Meta
 > {
-  item?: Item & Travels<Item>;
+  item?: (Item & Travels<Item>) | undefined;
   /** In place of `item`: a schema for each kind of item. Items are then `{ section, value }`. */
-  sections?: Sections & { [Name in keyof Sections]: Travels<Sections[Name]> };
+  sections?: (Sections & { [Name in keyof Sections]: Travels<Sections[Name]> }) | undefined;
   /** Makes the stream resumable. No two items of a stream may have the same cursor. */
-  cursor?: (item: ReceivedItem<Item, Sections>) => Position;
+  cursor?: ((item: ReceivedItem<Item, Sections>) => Position) | undefined;
   /** Validates `ctx.cursor`. Without it, a caller can send any strings and numbers. */
-  cursorSchema?: Schema<unknown, Position>;
+  cursorSchema?: Schema<unknown, Position> | undefined;
 }
 
 export type DataSchema<Declared> = Declared extends { data: infer Data } ? Data : Schema<undefined>;

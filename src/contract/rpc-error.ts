@@ -15,7 +15,10 @@ export class RpcError<Code extends string = string, Data = unknown> extends Erro
   /** On an error that a client received: the method that it called. */
   declare readonly method?: string;
 
-  constructor(code: Code, options: { status: number; message?: string; data?: Data; cause?: unknown }) {
+  constructor(
+    code: Code,
+    options: { status: number; message?: string | undefined; data?: Data | undefined; cause?: unknown },
+  ) {
     super(options?.message ?? code, options);
     if (typeof code !== 'string' || code === '') throw invalid(`code must be a name, not ${show(code)}`);
     this.code = code;

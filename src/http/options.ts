@@ -8,41 +8,43 @@ import type { GatewayTarget } from './visit/target.js';
 /** The options of `createGateway`. Times are in milliseconds; `Infinity` is allowed. */
 export interface GatewayOptions {
   /** The path that the routes stand under. Default `'/api'`; may be `''`. */
-  prefix?: string;
+  prefix?: string | undefined;
   /** Each method is served at `<prefix>/<queue>/<method>`. The bus must have their queues. */
-  contracts?: readonly Contract[];
+  contracts?: readonly Contract[] | undefined;
   /** Describes `contracts` at `<prefix>/openapi.json`. Default false. */
-  openapi?: boolean | { title: string; version: string };
+  openapi?: boolean | { title: string; version: string } | undefined;
   /**
    * Decides on a request before its body is read, unless that is needed for a contract's `key`.
    * Anything but `true` answers 403, and a thrown `StatusError` answers with its status. `target` is
    * absent for the list of queues and for `openapi.json`. The hook may change `request.headers`,
    * which the handler gets, and set headers on `response`.
    */
-  authorize?: (
-    request: IncomingMessage,
-    target: GatewayTarget | undefined,
-    response: ServerResponse,
-  ) => boolean | Promise<boolean>;
+  authorize?:
+    | ((
+        request: IncomingMessage,
+        target: GatewayTarget | undefined,
+        response: ServerResponse,
+      ) => boolean | Promise<boolean>)
+    | undefined;
   /** The origins, or `'*'`, whose pages may read answers, and whether they may send cookies. Default: none. */
-  cors?: { origins: readonly string[]; credentials?: boolean };
+  cors?: { origins: readonly string[]; credentials?: boolean | undefined } | undefined;
   /** `false` answers 403 to a request from a page of another origin, unless `cors` admits it. Default true. */
-  crossSite?: boolean;
+  crossSite?: boolean | undefined;
   /** The longest that a whole call may take. Default: no limit, or 10 minutes if the response is discarded. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** The longest wait for the handler, not counting time that a slow client holds it up. Default 30 000, and none for a contract's stream. */
-  idleTimeout?: number;
+  idleTimeout?: number | undefined;
   /** How long a client may take none of its answer, or send none of its upload, before it is cut off. Default 60 000. */
-  stallTimeout?: number;
+  stallTimeout?: number | undefined;
   /** The largest body that a handler gets whole. Default: what fits into one NATS message. */
-  maxBodyBytes?: number;
+  maxBodyBytes?: number | undefined;
   /** The largest body that streams in as an upload. Default: what would fit into one NATS message. */
-  maxUploadBytes?: number;
+  maxUploadBytes?: number | undefined;
   /**
    * Where a body streams to the handler as `request.upload`: each is `<queue>`, or `<queue>/<resource>`
    * with all that lies under it. A contract's methods say so themselves. Default: none.
    */
-  uploads?: readonly string[];
+  uploads?: readonly string[] | undefined;
 }
 
 export interface GatewaySettings extends Required<

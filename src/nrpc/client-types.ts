@@ -17,20 +17,21 @@ import type {
 export interface NrpcClientOptions<L = undefined>
   extends DefinitionOptions<L>, Omit<CallOptions, 'signal' | 'retry'> {
   /** Subject parameters of any level, for every call. */
-  params?: Params;
+  params?: Params | undefined;
   /** Default `'protobuf'`. */
-  encoding?: Encoding;
+  encoding?: Encoding | undefined;
 }
 
 /** The options of one call. In a streamed reply, keep-alives restart `idleTimeout` as items do. */
 export interface NrpcCallOptions extends Omit<CallOptions, 'retry'> {
   /** Subject parameters of any level. They override those of the client. */
-  params?: Params;
+  params?: Params | undefined;
 }
 
+/** The options of `poll`. */
 export interface PollOptions extends Omit<NrpcCallOptions, 'idleTimeout'> {
   /** Ends after so many replies, and makes fewer a `TIMEOUT`. Default: all that come within `timeout`. */
-  count?: number;
+  count?: number | undefined;
 }
 
 export type SubscribeOptions = Pick<NrpcCallOptions, 'params' | 'signal'>;

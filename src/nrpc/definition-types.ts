@@ -1,5 +1,6 @@
 import type { DescMessage, DescService, MessageShape, Registry } from '@bufbuild/protobuf';
 
+/** How a message is written. */
 export type Encoding = 'protobuf' | 'json';
 
 /** Values of subject parameters, by name. */
@@ -36,9 +37,9 @@ export interface DefinitionOptions<L> {
    * Every method that has the option `streamedReply`, which generated types do not show. It makes
    * the types exact and changes no behaviour; a list that differs from the descriptor is refused.
    */
-  streamed?: L;
+  streamed?: L | undefined;
   /** Replaces the package part of the subjects. May be empty. */
-  packageSubject?: string;
+  packageSubject?: string | undefined;
   /** The types that a `google.protobuf.Any` may hold. Only JSON needs them. */
-  registry?: Registry;
+  registry?: Registry | undefined;
 }

@@ -1,5 +1,9 @@
+export type { Bus } from '../bus/bus.js';
+export type { Stream } from '../sections/section.js';
+export type { StopOptions } from '../service/service.js';
 export { createNrpcClient } from './client.js';
-export type { NrpcCallOptions, NrpcClient, NrpcClientOptions } from './client-types.js';
+export type { NrpcCallOptions, NrpcClient, NrpcClientOptions, PollOptions } from './client-types.js';
+export type { Encoding } from './definition-types.js';
 export { NrpcError } from './nrpc-error.js';
 export { serveNrpc } from './serve.js';
 export type { NrpcContext, NrpcMethods, NrpcServeOptions, NrpcServer } from './server-types.js';

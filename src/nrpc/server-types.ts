@@ -1,7 +1,7 @@
 /// <reference lib="esnext.disposable" preserve="true" />
 import type { DescMessage, DescService, MessageInitShape, MessageShape } from '@bufbuild/protobuf';
 import type { Source } from '../async/source-pump.js';
-import type { Service, ServiceConfig, StopOptions } from '../service/service.js';
+import type { Service, DiscoveryOptions, StopOptions } from '../service/service.js';
 import type { NrpcCallOptions } from './client-types.js';
 import type {
   DefinitionOptions,
@@ -25,22 +25,21 @@ export interface NrpcContext {
 }
 
 /** The options of `serveNrpc`. `name` defaults to the service's, as in `depot_Stock`, and `version` to `0.0.0`. */
-export interface NrpcServeOptions<L = undefined>
-  extends DefinitionOptions<L>, Partial<Omit<ServiceConfig, 'queueGroup'>> {
+export interface NrpcServeOptions<L = undefined> extends DefinitionOptions<L>, DiscoveryOptions {
   /** Whether to answer `$SRV` discovery. By default it does if it may; with `true`, a denial goes to `onError`. */
-  discovery?: boolean;
+  discovery?: boolean | undefined;
   /** Serves only these values of package and service parameters, and publishes with them. */
-  params?: Params;
+  params?: Params | undefined;
   /** Servers in one group share the requests. Default: none, so that each gets all, as polling needs. */
-  queueGroup?: string | false;
+  queueGroup?: string | false | undefined;
   /** Calls that run at once; a stream counts until it ends. `Infinity` is allowed. Default 1024. */
-  concurrency?: number;
+  concurrency?: number | undefined;
   /** Calls that may wait for their turn; more get `SERVERTOOBUSY`. Default: `limits.maxBacklog`. */
-  maxBacklog?: number;
+  maxBacklog?: number | undefined;
   /** How long a caller waits for its turn before it gets `SERVERTOOBUSY`. Default 4000. */
-  maxWaitMs?: number;
+  maxWaitMs?: number | undefined;
   /** Each `NoRequest` message is published once in each of these. Default `['protobuf']`. */
-  encodings?: readonly Encoding[];
+  encodings?: readonly Encoding[] | undefined;
 }
 
 type Awaitable<T> = T | Promise<T>;

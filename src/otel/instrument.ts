@@ -14,11 +14,11 @@ export interface InstrumentOptions {
    * By queue, the resources that count as methods, and so name spans and label metrics. Those of
    * contracts and nRPC always do.
    */
-  methods?: Readonly<Record<string, readonly string[]>>;
+  methods?: Readonly<Record<string, readonly string[]>> | undefined;
   /** Default: the global one, whenever it is registered. */
-  tracerProvider?: TracerProvider;
+  tracerProvider?: TracerProvider | undefined;
   /** Default: the global one, whenever it is registered. */
-  meterProvider?: MeterProvider;
+  meterProvider?: MeterProvider | undefined;
 }
 
 /** Only the last is in force, so that no call is counted twice. */

@@ -10,22 +10,26 @@ export interface PostmanOptions {
   /** This service's name: letters, digits, `_`, `-` and `.`. */
   service: string;
   /** Serves that name by passing requests to this HTTP backend. */
-  forward?: string;
+  forward?: string | undefined;
   /** Serves that name by passing requests to a queue of the bus. */
-  expose?: {
-    bus: Bus;
-    queue: string;
-    /** Picks the workspace, and so the partition. Default: the `Ibus-Wsid` header, else 0. */
-    wsid?: (request: Pick<Request, 'method' | 'resource' | 'query' | 'header'>) => number | bigint;
-  };
+  expose?:
+    | {
+        bus: Bus;
+        queue: string;
+        /** Picks the workspace, and so the partition. Default: the `Ibus-Wsid` header, else 0. */
+        wsid?:
+          | ((request: Pick<Request, 'method' | 'resource' | 'query' | 'header'>) => number | bigint)
+          | undefined;
+      }
+    | undefined;
   /** In milliseconds, for each call made or served. Default 15 000. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** Requests served at once, for each spelling of the request queue. Default 32. */
-  prefetch?: number;
+  prefetch?: number | undefined;
   /** The largest body, either way. Default 8 MiB. */
-  maxBodyBytes?: number;
+  maxBodyBytes?: number | undefined;
   /** Gets the errors that have no caller to go to, such as a lost connection. Default: standard error. */
-  onError?: (error: unknown, origin?: PostmanOrigin) => void;
+  onError?: ((error: unknown, origin?: PostmanOrigin) => void) | undefined;
 }
 
 /** The second argument of `onError`, for an error that arose while a request was served. */

@@ -8,29 +8,35 @@ export interface ServiceConfig {
   name: string;
   /** A semantic version, such as `1.4.0`. */
   version: string;
-  description?: string;
+  description?: string | undefined;
   /** Copied at the start, and immutable from then on. */
-  metadata?: Readonly<Record<string, string>>;
+  metadata?: Readonly<Record<string, string>> | undefined;
   /** What it returns, or resolves to, becomes the `data` of that endpoint's statistics. */
-  statsHandler?: (endpoint: EndpointInfo) => unknown;
+  statsHandler?: ((endpoint: EndpointInfo) => unknown) | undefined;
   /** Default `'q'`. With `false` or `''`, every instance gets every request. */
-  queueGroup?: string | false;
+  queueGroup?: string | false | undefined;
   /** The prefix of the discovery subjects. Default `$SRV`. */
-  apiPrefix?: string;
+  apiPrefix?: string | undefined;
+}
+
+/** How a service that has a name and version by default describes itself. */
+export interface DiscoveryOptions extends Omit<ServiceConfig, 'name' | 'version' | 'queueGroup'> {
+  name?: string | undefined;
+  version?: string | undefined;
 }
 
 /** The options of `addEndpoint`. */
 export interface EndpointOptions {
   /** May hold wildcards, and follows the prefix of its group. Default: the endpoint's name. */
-  subject?: string;
-  metadata?: Readonly<Record<string, string>>;
+  subject?: string | undefined;
+  metadata?: Readonly<Record<string, string>> | undefined;
   /** Overrides that of the group or service. `false` or `''` turns it off. */
-  queueGroup?: string | false;
+  queueGroup?: string | false | undefined;
 }
 
 /** The options of `respond` and `respondError`. */
 export interface RespondOptions {
-  headers?: Readonly<Record<string, string>>;
+  headers?: Readonly<Record<string, string>> | undefined;
 }
 
 /**
@@ -63,13 +69,13 @@ export interface ServiceGroup {
   /** Throws for a bad argument. The promise resolves once the server has the subscription. */
   addEndpoint(name: string, handler: EndpointHandler, options?: EndpointOptions): Promise<void>;
   /** `name` is added to the subject prefix, and may be empty. */
-  addGroup(name: string, options?: { queueGroup?: string | false }): ServiceGroup;
+  addGroup(name: string, options?: { queueGroup?: string | false | undefined }): ServiceGroup;
 }
 
 /** How long a stop waits for work under way. */
 export interface StopOptions {
   /** After this many milliseconds the rest is ended with an error. Default 10 000. */
-  graceMs?: number;
+  graceMs?: number | undefined;
 }
 
 /** A running instance of a NATS service, as `nats micro` and `ibus services` list it. */

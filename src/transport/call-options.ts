@@ -19,13 +19,13 @@ export function allowsRetry(retry: Retry, reach: Reach): boolean {
 /** How long a call may take, and how to cancel it. Times are in milliseconds; `Infinity` is allowed. */
 export interface CallOptions {
   /** From the call until the response or the end of the stream arrives. Default 10 000, not counting an upload that moves. */
-  timeout?: number;
+  timeout?: number | undefined;
   /** The longest wait for the next packet, not counting time that the reader or an upload's source takes. Default: `timeout`. */
-  idleTimeout?: number;
+  idleTimeout?: number | undefined;
   /** Cancels the exchange, also at the handler. */
-  signal?: AbortSignal;
+  signal?: AbortSignal | undefined;
   /** All attempts share the timeouts. Default: that of `createBus`. */
-  retry?: Retry;
+  retry?: Retry | undefined;
 }
 
 export interface CallTerms {

@@ -5,7 +5,9 @@ import { NodeClient } from './node-client.js';
 import { OwnConnection } from './own-connection.js';
 
 /** Options of the `nats` client, such as `user`, `token`, `authenticator`, `tls` and `inboxPrefix`. */
-export type ConnectionOptions = Omit<ClientOptions, 'servers' | 'port'>;
+export type ConnectionOptions = {
+  [Name in keyof Omit<ClientOptions, 'servers' | 'port'>]?: ClientOptions[Name] | undefined;
+};
 
 export type { OwnConnection };
 

@@ -5,6 +5,7 @@ export interface MessageHeaders {
   get(name: string): string;
 }
 
+/** A NATS message, as a `Connection` delivers it. */
 export interface Message {
   readonly subject: string;
   readonly reply?: string;

@@ -26,7 +26,7 @@ const NO_RESPONDERS: MessageHeaders = { code: 503, get: () => '' };
  * @example
  * const bus = await createBus({ connection: createMemoryConnection(), queues: { orders: 4 } });
  */
-export function createMemoryConnection(options: { maxPayload?: number } = {}): MemoryConnection {
+export function createMemoryConnection(options: { maxPayload?: number | undefined } = {}): MemoryConnection {
   const maxPayload = checkInteger(options.maxPayload ?? DEFAULT_MAX_PAYLOAD, 'maxPayload', 1);
   const subscribers = new Set<Subscriber>();
   let deliveries: (() => void)[] = [];

@@ -2,7 +2,7 @@ import { resolveBalance, type BalanceHooks, type BalanceOptions } from '../../ba
 import { BusError, checkBoolean, checkFunction, checkInteger, checkKeys, invalid } from '../../errors.js';
 import { freezeMetadata } from '../../service/names.js';
 import { DEFAULT_API_PREFIX, ServiceInstance } from '../../service/service-instance.js';
-import type { Service, ServiceConfig } from '../../service/service.js';
+import type { Service, DiscoveryOptions } from '../../service/service.js';
 import { uniqueToken } from '../../transport/subjects.js';
 import type { BusContext } from '../context.js';
 import { Dispatcher } from './dispatcher.js';
@@ -15,23 +15,23 @@ import { PartitionEndpoints, plainName } from './partition-endpoints.js';
 import { balancedShare, fixedShare, METADATA } from './shares.js';
 
 /** The options of `bus.serve`. `name` defaults to the queue's, and `version` to `0.0.0`. */
-export interface ServeOptions extends Partial<Omit<ServiceConfig, 'queueGroup'>>, BalanceHooks {
+export interface ServeOptions extends DiscoveryOptions, BalanceHooks {
   queue: string;
   handler: RequestHandler;
   /** How many services split the queue's partitions. Absent or 0: this one takes them all. */
-  parts?: number;
+  parts?: number | undefined;
   /** Which of those this one is, from 1. */
-  currentPart?: number;
+  currentPart?: number | undefined;
   /** Divides the partitions among the instances that have this set, through leases in JetStream. Default false. */
-  balance?: boolean | BalanceOptions;
+  balance?: boolean | BalanceOptions | undefined;
   /** Requests handled at once, per partition. Default 1. */
-  concurrency?: number;
+  concurrency?: number | undefined;
   /** With false, it takes no uploads or bodies over `max_payload`, and has no subscriptions for them. Default true. */
-  uploads?: boolean;
+  uploads?: boolean | undefined;
   /** Whether to answer `$SRV` discovery and the management API. Default true. */
-  discovery?: boolean;
+  discovery?: boolean | undefined;
   /** Whether the management API may cancel exchanges and drain this instance. Default false. */
-  remoteControl?: boolean;
+  remoteControl?: boolean | undefined;
 }
 
 /** A service that serves partitions of a queue, with an endpoint for each. */

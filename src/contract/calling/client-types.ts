@@ -42,7 +42,7 @@ export interface MethodOptions<Position = string | number> {
   /** Chooses the partition, in place of the method's `key`. Default 0. */
   wsid?: number | bigint | undefined;
   /** For a method with `upload`: its bytes, as a whole, a `Blob`, or any iterable, Node stream or web stream. */
-  upload?: UploadSource;
+  upload?: UploadSource | undefined;
   /** For a stream with a `cursor`: starts after this one. */
   cursor?: Position | undefined;
 }
@@ -103,7 +103,7 @@ type ClientMethod<Method, Validate> =
       : never;
 
 type Call<Input, Upload, Position, Result> = Upload extends true
-  ? (input: Input, options: MethodOptions<Position> & Required<Pick<MethodOptions, 'upload'>>) => Result
+  ? (input: Input, options: MethodOptions<Position> & { upload: UploadSource }) => Result
   : undefined extends Input
     ? (input?: Input, options?: number | Omit<MethodOptions<Position>, 'upload'>) => Result
     : (input: Input, options?: number | Omit<MethodOptions<Position>, 'upload'>) => Result;

@@ -122,7 +122,7 @@ export interface ServeContractOptions<Of extends Contract, State = undefined> ex
   'queue' | 'handler'
 > {
   /** Runs first and gives `ctx.state`, or throws a `StatusError`. Write it above `handlers`, for its type. */
-  state?: (ctx: ContextOf<Of, undefined>) => Awaitable<State>;
+  state?: ((ctx: ContextOf<Of, undefined>) => Awaitable<State>) | undefined;
   /** First outermost. Input is validated inside it. */
   use?: readonly Middleware<ContextOf<Of, State>>[] | undefined;
   /** Calls at once in this instance, by method; a stream counts until it ends. The rest wait in a bounded line. */

@@ -14,11 +14,13 @@ export interface FetchHandlerOptions extends Omit<GatewayOptions, 'authorize'> {
    * As `createGateway`'s. `request` is a copy without the body. Changes to its headers reach the
    * handler, and what the hook sets in `responseHeaders` goes out with the answer.
    */
-  authorize?: (
-    request: Request,
-    target: GatewayTarget | undefined,
-    responseHeaders: Headers,
-  ) => boolean | Promise<boolean>;
+  authorize?:
+    | ((
+        request: Request,
+        target: GatewayTarget | undefined,
+        responseHeaders: Headers,
+      ) => boolean | Promise<boolean>)
+    | undefined;
 }
 
 /** The gateway for any server that speaks `Request` and `Response`. */
