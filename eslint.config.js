@@ -36,6 +36,31 @@ function importRules([layer, { folders, packages }]) {
   };
 }
 
+/** Contracts run in a web page too. Of the rest they may take any type, but only this code. */
+const FOR_A_PAGE = [
+  'async/(backoff|churn-map|fifo|line|promises|retry-budget|signal-watch|source-pump|timer|upload-source)',
+  'bus/(call-owner|handler|headers|partitions|telemetry)',
+  'transport/call-options',
+];
+const contractRules = {
+  files: ['src/contract/**/*.ts'],
+  rules: {
+    '@typescript-eslint/no-restricted-imports': [
+      'error',
+      {
+        patterns: [
+          `^node:`,
+          `^(\\.\\./)+(?=(async|${CORE.join('|')})/)(?!(${FOR_A_PAGE.join('|')})\\.js)`,
+        ].map((regex) => ({
+          regex,
+          allowTypeImports: true,
+          message: 'A web page must be able to load this.',
+        })),
+      },
+    ],
+  },
+};
+
 export default defineConfig(
   { ignores: ['dist', 'snippet-*.ts', '.cache', '**/node_modules', '**/*_pb.ts'] },
   js.configs.recommended,
@@ -57,4 +82,5 @@ export default defineConfig(
     rules: { '@typescript-eslint/no-require-imports': 'off' },
   },
   Object.entries(LAYERS).map(importRules),
+  contractRules,
 );

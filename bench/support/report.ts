@@ -1,7 +1,7 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { cpus, totalmem } from 'node:os';
 
-const PAGE = new URL('../../docs/performance.md', import.meta.url);
+const DOCS = new URL('../../docs/', import.meta.url);
 
 export function quantile(values: readonly number[], fraction: number): number {
   const sorted = Float64Array.from(values).sort();
@@ -28,15 +28,17 @@ export function machine(serverVersion: string): string {
   return `${hardware}, ${process.platform}, Node ${process.versions.node}, nats-server ${serverVersion}`;
 }
 
-/** Prints a report. With `write`, it also replaces the part of the performance page that is marked `name`. */
+/** Prints a report. With `write`, it also replaces the part of the manual that is marked `name`. */
 export async function publish(name: string, markdown: string, write: boolean | undefined): Promise<void> {
   console.log(`\n${markdown}\n`);
   if (!write) return;
   const marked = new RegExp(`(<!-- ${name} -->)[^]*?(<!-- /${name} -->)`);
-  const page = readFileSync(PAGE, 'utf8');
-  if (!marked.test(page)) throw new Error(`docs/performance.md has no part marked ${name}`);
-  const updated = page.replace(marked, (_all, open, close) => `${open}\n\n${markdown}\n\n${close}`);
+  const pages = readdirSync(DOCS).flatMap((file) => (file.endsWith('.md') ? new URL(file, DOCS) : []));
+  const page = pages.find((each) => marked.test(readFileSync(each, 'utf8')));
+  if (!page) throw new Error(`no page in docs has a part marked ${name}`);
+  const text = readFileSync(page, 'utf8');
+  const updated = text.replace(marked, (_all, open, close) => `${open}\n\n${markdown}\n\n${close}`);
   // Loaded late, lest it weigh on the heap of every measured process.
   const { format, resolveConfig } = await import('prettier');
-  writeFileSync(PAGE, await format(updated, { ...(await resolveConfig(PAGE)), parser: 'markdown' }));
+  writeFileSync(page, await format(updated, { ...(await resolveConfig(page)), parser: 'markdown' }));
 }

@@ -1,5 +1,8 @@
 import type { ListedTest } from './listed-test.js';
 
+const COUNTS_THE_PING =
+  'counts all that a service publishes, which now begins with a ping for balanced instances';
+
 const internal = (what: string): string => `reaches into internals: ${what}`;
 
 /** The released tests that are not run. Each reaches into internals, or pins a wrong result that is gone. */
@@ -79,6 +82,21 @@ export const LEFT_OUT: readonly ListedTest[] = [
   {
     file: '1.1/test/flow/extension-v2.test.ts',
     reason: internal('it mocks uniqueToken. The current tests play the same recording'),
+  },
+  {
+    file: '1.1/test/flow/flow-control.test.ts',
+    name: 'batching > rows share frames, %s',
+    reason: COUNTS_THE_PING,
+  },
+  {
+    file: '1.1/test/flow/loss.test.ts',
+    name: 'frames that go astray > the first is lost in version 1: %s',
+    reason: COUNTS_THE_PING,
+  },
+  {
+    file: '1.1/test/http/client.test.ts',
+    name: 'with a fetch of its own > a connection that goes silent is given up, %s',
+    reason: "pins the client's URL, which now has `delivered` and `attempt` too",
   },
   { file: '1.1/test/flow/simulation.test.ts', reason: internal('the sender and receiver of a stream') },
   {

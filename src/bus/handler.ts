@@ -1,4 +1,5 @@
 import type { Request } from '../codec/request.js';
+import type { BusError } from '../errors.js';
 import type { ResultSender } from '../sections/result-sender.js';
 import type { HeadersInput } from './headers.js';
 
@@ -43,11 +44,19 @@ export interface Sender {
   abort(message: string): void;
 }
 
-/** What a contract needs of a `Sender` besides. Not public API. */
-export interface HandingOver {
+/** What a contract needs of a `Sender` besides. Not public API, and missing from the bus of an older installed copy. */
+export interface SenderExtras {
   /** @param plainText Goes in place of `message` on a plain wire, which has no code to say that the call may go on. */
   abort(message: string, plainText?: string): void;
+  readonly [HOOKS]?: {
+    /** Sets the one listener that needs no `ctx.signal`, which costs more than the rest of a short stream. */
+    onAbort(listener: ((reason: BusError) => void) | undefined): void;
+    /** Runs `step` as soon as the handler has to wait for anything. */
+    whenIdle(step: () => void): void;
+  };
 }
+
+export const HOOKS = Symbol.for('ibus-nats.Sender.hooks');
 
 /**
  * Answers requests through `sender`, now or after it has returned. A `StatusError` that it throws

@@ -42,6 +42,64 @@ export function writeTable(rows: readonly unknown[], maxBytes: number): Uint8Arr
   }
 }
 
+/** A gathered table is sent at this size, so that it adds little to what backpressure allows. */
+const GATHERED_BYTES = 8 * 1024;
+
+/** Gathers rows that come one by one. It takes only flat ones, whose values it can keep as they are now. */
+export class GatheredRows {
+  readonly #maxBytes: number;
+  #keys: readonly string[] = [];
+  #cells: unknown[] = [];
+  #likelyBytes = 0;
+
+  constructor(maxBytes: number) {
+    // A character may take six bytes in JSON, and the last row may go over by as much again.
+    this.#maxBytes = Math.min(GATHERED_BYTES, maxBytes / 12);
+  }
+
+  get isEmpty(): boolean {
+    return this.#cells.length === 0;
+  }
+
+  get isFull(): boolean {
+    return this.#likelyBytes >= this.#maxBytes;
+  }
+
+  /** False, having taken nothing, for a row that does not fit with those before it. */
+  add(row: unknown): boolean {
+    if (!isPlain(row)) return false;
+    const cells = this.#cells;
+    const before = cells.length;
+    const keys = before === 0 ? (this.#keys = Object.keys(row)) : this.#keys;
+    let bytes = before === 0 ? keys.join().length : 0;
+    let column = 0;
+    for (const key in row) {
+      const value = row[key];
+      bytes += key === keys[column++] ? weightOfCell(value) : Infinity;
+      if (bytes > this.#maxBytes) break;
+      cells.push(value instanceof Date ? value.toJSON() : value);
+    }
+    const fits = column > 0 && column === keys.length && bytes <= this.#maxBytes;
+    if (fits) this.#likelyBytes += bytes;
+    else cells.length = before;
+    return fits;
+  }
+
+  take(): Uint8Array {
+    const json = `${MARK}[${JSON.stringify(this.#keys)},${JSON.stringify(this.#cells).slice(1)}`;
+    this.#cells = [];
+    this.#likelyBytes = 0;
+    return encoder.encode(json);
+  }
+}
+
+/** `Infinity` for a value that could change later, or that JSON would not keep. */
+function weightOfCell(value: unknown): number {
+  if (typeof value === 'string') return value.length + 3;
+  if (value === null || typeof value === 'boolean' || Number.isFinite(value)) return 6;
+  return value instanceof Date && Number.isFinite(value.getTime()) ? 27 : Infinity;
+}
+
 function isPlain(row: unknown): row is Record<string, unknown> {
   if (typeof row !== 'object' || row === null) return false;
   return Object.getPrototypeOf(row) === Object.prototype && !('toJSON' in row);

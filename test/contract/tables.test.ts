@@ -5,7 +5,7 @@ import { batch, stream } from '../../src/contract/index.js';
 import { TableReader, writeTable } from '../../src/contract/table.js';
 import { StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
-import { range } from '../support/streams.js';
+import { drain, event, range } from '../support/streams.js';
 import { busTest, openContract, read } from './support.js';
 
 const server = sharedServer();
@@ -140,4 +140,50 @@ test('a reader that leaves within a table gets no more of it', async () => {
   });
   expect(items).toEqual(rows(4));
   expect(error).toMatchObject({ code: 'CANCELLED' });
+});
+
+describe('rows that are yielded one by one', () => {
+  const elementsOf = async (raw) => {
+    const { sections } = await raw('list', { query: { tables: 'true' } });
+    return (await drain(sections, (element) => element.text())).values;
+  };
+
+  test('go as tables, with the values that they had when they were yielded', async () => {
+    const expected = range(600).map((id) => ({ id, at: new Date(id).toJSON(), tags: id % 97 ? null : [id] }));
+    const { client, raw } = await open(function* () {
+      const row = { id: 0, at: new Date(0), tags: null };
+      for (const { id, tags } of expected) {
+        row.at.setTime(id);
+        yield Object.assign(row, { id, tags });
+      }
+      throw new StatusError(409, 'that was all');
+    });
+    expect(await read(client.list())).toMatchObject({ items: expected, error: { code: 'CONFLICT' } });
+    expect((await elementsOf(raw)).length).toBeLessThan(150);
+  });
+
+  test('never wait for the next', async () => {
+    let got = event();
+    const { client } = await open(async function* () {
+      for (const row of rows(30)) {
+        yield row;
+        await got;
+        got = event();
+      }
+    });
+    expect(await read(client.list(), () => got.resolve())).toEqual({ items: rows(30) });
+  });
+
+  // Over HTTP the buffers of two sockets fill as well.
+  busTest()('stay within a window of a paused reader', async () => {
+    let produced = 0;
+    const { client, raw } = await open(function* () {
+      for (;;) yield { id: ++produced, note: 'x'.repeat(1000) };
+    });
+    const reader = client.list()[Symbol.asyncIterator]();
+    await reader.next();
+    for (let last = -1; produced !== last; await raw('unknown').then(() => raw('unknown'))) last = produced;
+    expect(produced).toBeLessThan(1100);
+    await reader.return();
+  });
 });

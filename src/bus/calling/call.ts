@@ -37,7 +37,8 @@ const STREAM_EXPIRED = 'sectioned communication is terminated: Timeout expired';
 
 /**
  * One call of `sendRequest2`, through as many attempts as its `retry` allows. It owns the timer,
- * the abort listener and the upload's source. One that has an owner leaves the retries to that.
+ * the abort listener and the upload's source. A contract's call has its own retries, so for that
+ * this ends at the first failure. It still sends a request again that seems lost, as a frame would be.
  */
 export class Call implements AttemptOwner<Attempt> {
   readonly side: CallingSide;

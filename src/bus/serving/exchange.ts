@@ -1,5 +1,6 @@
 import { Alarm } from '../../async/alarm.js';
 import { quietRejection, READY } from '../../async/promises.js';
+import { afterMicrotasks } from '../../async/turns.js';
 import type { Payload } from '../../codec/bytes.js';
 import type { Control } from '../../codec/control.js';
 import type { HeaderList } from '../../codec/frame.js';
@@ -196,6 +197,14 @@ export class Exchange implements Job, WireEvents, UploadEvents {
     this.#writer ??= this.#createWriter();
     this.#endTurn(true);
     return this.#writer;
+  }
+
+  onAbort(listener: ((reason: BusError) => void) | undefined): void {
+    this.#handler.onAbort(listener);
+  }
+
+  whenIdle(step: () => void): void {
+    void READY.then(() => afterMicrotasks(step));
   }
 
   /** The function that `sender.stream` was given has returned. */

@@ -12,6 +12,7 @@ export class HandlerRun {
   sendError: BusError | undefined;
   #scope: AsyncResource | undefined;
   #controller: AbortController | undefined;
+  #listener: ((reason: BusError) => void) | undefined;
 
   /** Whether the handler has been called. */
   get began(): boolean {
@@ -41,7 +42,16 @@ export class HandlerRun {
   }
 
   announceAbort(): void {
-    this.#scope?.runInAsyncScope(() => this.#controller?.abort(this.abortReason));
+    this.#scope?.runInAsyncScope(() => {
+      this.#controller?.abort(this.abortReason);
+      this.#listener?.(this.abortReason as BusError);
+    });
+  }
+
+  /** It is called at once if the handler has been aborted already. */
+  onAbort(listener: ((reason: BusError) => void) | undefined): void {
+    this.#listener = listener;
+    if (this.abortReason) listener?.(this.abortReason);
   }
 
   /** Whether a throw only repeats the abort, and so is nothing to report. */

@@ -5,7 +5,7 @@ import { pace, timeIsLongUp } from '../../async/scheduler.js';
 import { checkPayload, toJson } from '../../codec/bytes.js';
 import type { HeaderList } from '../../codec/frame.js';
 import { BusError, checkFunction, checkKeys, invalid, isRecord, messageOf, show } from '../../errors.js';
-import type { HandingOver, HandlerContext, Sender } from '../handler.js';
+import { HOOKS, type HandlerContext, type Sender, type SenderExtras } from '../handler.js';
 import { headerList, type HeadersInput } from '../headers.js';
 import type { Exchange } from './exchange.js';
 
@@ -29,8 +29,9 @@ export class Context implements HandlerContext {
   }
 }
 
-export function createSender(exchange: Exchange): Sender & HandingOver {
+export function createSender(exchange: Exchange): Sender & SenderExtras {
   return {
+    [HOOKS]: exchange,
     sendResponse(response) {
       try {
         if (!isRecord(response)) throw invalid(`a response must be an object, not ${show(response)}`);

@@ -31,9 +31,6 @@ export interface ClientPlan {
   readonly signals: SignalWatch;
 }
 
-/** How long a look back waits for a stream's first item to come again. A feed that starts "now" never sends it. */
-const LOOK_BACK_MS = 1000;
-
 /**
  * The owner of one call of a contract, or of one reading of a stream, over the bus or over HTTP. It has
  * the call's deadline, cancellation, turn in line, headers, retries, cursor and span. Its transport makes
@@ -203,7 +200,7 @@ export class ContractCall implements AttemptListener {
         const error = await receivedError(thrown, call, handling);
         const reach = attempt.reachOf(thrown);
         const mayRetry = this.#mayRetry(error, reach);
-        if (!mayRetry && !this.#stopped && delivery?.place.stopLookingBack()) continue;
+        if (delivery?.endAttempt(mayRetry) && !this.#stopped) continue;
         call.relay?.onFailure?.(reach, attempt.wasTaken);
         if (!mayRetry || call.relay?.onFailure) throw this.#giveUp(error, attempt);
         clock ??= new RetryClock(this.#retryLimit());
@@ -236,16 +233,8 @@ export class ContractCall implements AttemptListener {
       listener: this,
     });
     this.#current = attempt;
-    if (from?.looksBack && from.cursor === undefined) this.#limitLookBack(attempt);
+    this.#delivery?.follow(attempt);
     return attempt;
-  }
-
-  #limitLookBack(attempt: Attempt): void {
-    const timer = new Timer(() => attempt.cancel(cancelled('the first item did not come again')));
-    const stopTimer = (): void => timer.clear();
-    timer.set(performance.now() + LOOK_BACK_MS);
-    attempt.reply.catch(stopTimer);
-    this.#delivery?.onceLookedBack(stopTimer);
   }
 
   /** Once a stream has opened, the service holds the line. The reader may be slow, or make calls of its own. */

@@ -1,4 +1,6 @@
 import { READY } from '../../async/promises.js';
+import { Timer } from '../../async/timer.js';
+import { cancelled } from '../../transport/call-options.js';
 import type { Cursor } from '../cursor-types.js';
 import type { StreamMethod } from '../method.js';
 import { resumeFailed } from '../rpc-error.js';
@@ -9,7 +11,9 @@ import type { Reader } from './cold-stream.js';
 import { Landmarks, locateRaw, mayTransform, schemaOf } from './items.js';
 import { Place } from './place.js';
 import type { PreparedCall } from './prepared-call.js';
-import type { Reply, Run } from './transport.js';
+import type { Attempt, Reply, Run } from './transport.js';
+
+const LOOK_BACK_MS = 3000;
 
 /** Hands a stream's items to its reader, attempt after attempt, and keeps its place. */
 export class Delivery {
@@ -24,7 +28,8 @@ export class Delivery {
   readonly #keepsPlace: boolean;
   /** Stands in for the place of a client that skips validation, until that is first needed. */
   #landmarks: Landmarks | undefined;
-  #onLookedBack: (() => void) | undefined;
+  #lookBackTimer: Timer | undefined;
+  #lookBackExpired = false;
 
   constructor(call: PreparedCall, method: StreamMethod, handling: Handling, reader: Reader<unknown>) {
     const { cursor } = call.options;
@@ -39,25 +44,34 @@ export class Delivery {
   }
 
   /** Says where an attempt starts. */
-  begin(): { cursor: Cursor | undefined; delivered: number; looksBack: boolean } {
+  begin(): { cursor: Cursor | undefined; delivered: number } {
     const { start, looksBack } = this.place;
     this.progressed = false;
     const delivered = (this.#call.relay?.delivered ?? 0) + this.delivered - (looksBack ? 1 : 0);
-    return { cursor: start, delivered, looksBack };
+    return { cursor: start, delivered };
+  }
+
+  /** A look back from the very start has a time limit, since a feed that starts "now" never sends its first item again. */
+  follow(attempt: Attempt): void {
+    if (!this.place.looksBack || this.place.start !== undefined) return;
+    const timer = (this.#lookBackTimer = new Timer(() => {
+      this.#lookBackExpired = true;
+      attempt.cancel(cancelled('the first item did not come again'));
+    }));
+    timer.set(performance.now() + LOOK_BACK_MS);
   }
 
   async deliver(runs: NonNullable<Reply['runs']>): Promise<void> {
-    try {
-      for await (const run of runs)
-        await ('items' in run ? this.#deliverRun(run) : this.#pass(run.checkpoint));
-    } finally {
-      this.#onLookedBack?.();
-    }
+    for await (const run of runs) await ('items' in run ? this.#deliverRun(run) : this.#pass(run.checkpoint));
     if (this.place.looksBack) throw resumeFailed('its last item is gone');
   }
 
-  onceLookedBack(listener: () => void): void {
-    this.#onLookedBack = listener;
+  /** An attempt has failed. Returns true if it was a look back that came to nothing, so the next should follow at once. */
+  endAttempt(mayRetry: boolean): boolean {
+    const expired = this.#lookBackExpired;
+    this.#lookBackTimer?.clear();
+    this.#lookBackExpired = false;
+    return ((expired || !mayRetry) && this.place.stopLookingBack()) || expired;
   }
 
   /** Rejects if going on could skip items. */
@@ -105,7 +119,7 @@ export class Delivery {
         if (reader.failure) throw reader.failure;
         landmarks?.pass(section, raw);
         if (place && !place.advance(cursor, value)) {
-          this.#onLookedBack?.();
+          this.#lookBackTimer?.clear();
           continue;
         }
         this.delivered++;
@@ -124,7 +138,7 @@ export class Delivery {
     if (this.#reader.failure) throw this.#reader.failure;
     if (!this.place.checkpoint(checkpoint)) return;
     this.progressed = true;
-    this.#call.relay?.onCheckpoint?.(checkpoint as Cursor);
+    await this.#call.relay?.onCheckpoint?.(checkpoint as Cursor);
   }
 
   async #readLandmarks(): Promise<void> {

@@ -15,8 +15,8 @@ export interface RelayTerms {
   readonly json: string | undefined;
   /** How many items that caller has already. */
   readonly delivered?: number | undefined;
-  /** Hears of each checkpoint, once the items before it have been read. */
-  readonly onCheckpoint?: ((cursor: Cursor) => void) | undefined;
+  /** Hears of each checkpoint, once the items before it have been read. The stream waits for what it returns. */
+  readonly onCheckpoint?: ((cursor: Cursor) => Promise<void> | undefined) | undefined;
   /** Set for a caller that has its own retries: there is one attempt, and this hears how far it got. */
   readonly onFailure?: ((reach: Reach, wasTaken: boolean) => void) | undefined;
 }

@@ -1,18 +1,19 @@
 import { ignore, READY } from '../../async/promises.js';
 import { checkSource, SourcePump, type Source } from '../../async/source-pump.js';
-import type { HandlerContext } from '../../bus/handler.js';
 import { batch } from '../batch.js';
 import type { ItemWriter } from './item-writer.js';
+import type { ServedCall } from './served-call.js';
 
 /** Sends all that a handler's source yields. If that fails or the call is aborted, it rejects having released the source. */
-export function drain(source: unknown, items: ItemWriter, ctx: HandlerContext): Promise<void> {
+export function drain(source: unknown, items: ItemWriter, call: ServedCall): Promise<void> {
   // A collection is all there already, and is captured as it is now.
-  if (Array.isArray(source) || source instanceof Set) return items.send(batch([...(source as unknown[])]), true);
+  if (Array.isArray(source) || source instanceof Set)
+    return items.sendLast(batch([...(source as unknown[])]));
   checkSource(source, "a stream's handler must return");
-  return pump(source as Source<unknown>, items, ctx.signal);
+  return pump(source as Source<unknown>, items, call);
 }
 
-async function pump(source: Source<unknown>, items: ItemWriter, signal: AbortSignal): Promise<void> {
+async function pump(source: Source<unknown>, items: ItemWriter, call: ServedCall): Promise<void> {
   let failure: { error: unknown } | undefined;
   let latest = READY;
   const fail = (error: unknown): void => {
@@ -28,14 +29,13 @@ async function pump(source: Source<unknown>, items: ItemWriter, signal: AbortSig
   const pump: SourcePump<unknown> = new SourcePump(source, (value) =>
     pump.pushes ? sendAhead(value) : items.send(value, true),
   );
-  const onAbort = (): void => fail(signal.reason);
-  signal.addEventListener('abort', onAbort);
+  const stopListening = call.onAbort(fail);
   try {
-    if (signal.aborted) onAbort();
     await pump.run();
-    await latest.catch(ignore);
+    if (latest !== READY) await latest.catch(ignore);
   } finally {
-    signal.removeEventListener('abort', onAbort);
+    stopListening();
+    items.flush();
   }
   if (failure) throw failure.error;
 }

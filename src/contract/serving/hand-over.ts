@@ -1,6 +1,5 @@
 import { ignore } from '../../async/promises.js';
 import type { BalanceHooks } from '../../balance/options.js';
-import type { HandingOver } from '../../bus/handler.js';
 import { observations } from '../../bus/telemetry.js';
 import { checkFunction } from '../../errors.js';
 import { handOverError, writeError } from '../wire.js';
@@ -56,6 +55,6 @@ export class HandOver {
     if (!this.#isLeaving(call)) return;
     // That is no failure, so its span ends before the abort can make it one.
     observations.get(call.request)?.end(undefined, undefined);
-    (call.sender as HandingOver).abort(HANDED_OVER, writeError(handOverError(HANDED_OVER)));
+    call.sender.abort(HANDED_OVER, writeError(handOverError(HANDED_OVER)));
   }
 }

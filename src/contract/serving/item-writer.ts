@@ -1,5 +1,6 @@
 import { READY } from '../../async/promises.js';
 import { bytesOfChunk } from '../../async/upload-source.js';
+import { HOOKS } from '../../bus/handler.js';
 import { invalid, show } from '../../errors.js';
 import type { ResultSender } from '../../sections/result-sender.js';
 import { batchedIn } from '../batch.js';
@@ -10,7 +11,7 @@ import { checkFinite, toJson } from '../json.js';
 import type { StreamMethod } from '../method.js';
 import { resumeFailed } from '../rpc-error.js';
 import { isBytes } from '../schema.js';
-import { writeTable } from '../table.js';
+import { GatheredRows, writeTable } from '../table.js';
 import { CHECKPOINT_SECTION, isOn, PARAMETER, RESUMED } from '../wire.js';
 import type { ServedCall } from './served-call.js';
 
@@ -19,6 +20,8 @@ const encoder = new TextEncoder();
 const NULL = encoder.encode('null');
 /** Leaves room in the limits for a section's header, and for what is on its way. */
 const TABLE_SHARE = 1 / 8;
+/** So many rows of a section go singly before any are gathered, which a short stream would not gain by. */
+const SINGLE_ROWS = 8;
 
 /** An item that has been copied, or written as JSON, ahead of its turn. */
 class Captured {
@@ -40,6 +43,12 @@ export class ItemWriter {
   readonly #takesTables: boolean;
   /** The array section that is open. */
   #section: string | undefined;
+  #singleRows = 0;
+  /** Rows of that section that have been yielded in quick succession, and will go as one table. */
+  #gathered: GatheredRows | undefined;
+  /** What the last table that went by itself has to wait for. */
+  #tableSent = READY;
+  #flushIsDue = false;
 
   /** @param open Opens the stream, or gives it again. */
   constructor(call: ServedCall, method: StreamMethod, open: () => ResultSender) {
@@ -68,7 +77,40 @@ export class ItemWriter {
     const value = this.#valueOf(yielded);
     const inner = this.#method.sections && batchedIn(value);
     if (inner) return this.#sendAll(section, inner);
-    return this.#enter(section).sendElement('', this.#element(section, value));
+    return (
+      this.#gather(section, value) ?? this.#enter(section).sendElement('', this.#element(section, value))
+    );
+  }
+
+  sendLast(yielded: unknown): Promise<void> {
+    let sent = READY;
+    try {
+      sent = this.send(yielded, true);
+    } finally {
+      this.flush();
+    }
+    return sent;
+  }
+
+  /** Sends the rows that have been gathered. */
+  flush(): void {
+    if (this.#gathered?.isEmpty === false)
+      this.#tableSent = this.#open().sendElement('', this.#gathered.take());
+  }
+
+  /** Nothing if the row has to go by itself. A table leaves when it is full, or as soon as the handler waits. */
+  #gather(section: string, row: unknown): Promise<void> | undefined {
+    const hooks = this.#call.sender[HOOKS];
+    if (section !== this.#section || ++this.#singleRows < SINGLE_ROWS || !this.#takesTables || !hooks)
+      return undefined;
+    const rows = (this.#gathered ??= new GatheredRows(this.#open().maxElementBytes * TABLE_SHARE));
+    if (this.#inBytes(section) || !rows.add(row)) return undefined;
+    if (rows.isFull) this.flush();
+    else if (!this.#flushIsDue) hooks.whenIdle(() => ((this.#flushIsDue = false), this.flush()));
+    this.#flushIsDue ||= !rows.isEmpty;
+    const sent = this.#tableSent;
+    this.#tableSent = READY;
+    return sent === READY ? this.#call.route.pace() : sent;
   }
 
   /** Sends the values of one section, up to the first that is refused. The bus captures them at once. */
@@ -133,12 +175,15 @@ export class ItemWriter {
     this.#checkCursorRead();
     const out = this.#open();
     if (!isOn(request.query[PARAMETER.checkpoints])) return this.#call.route.pace();
+    this.flush();
     this.#section = undefined;
     return out.objectSection(CHECKPOINT_SECTION, this.#path, cursor);
   }
 
   #enter(section: string): ResultSender {
+    this.flush();
     if (section === this.#section) return this.#open();
+    this.#singleRows = 0;
     this.#checkCursorRead();
     const out = this.#open();
     out.startArraySection(section, this.#path);

@@ -142,7 +142,7 @@ function work(call: ServedCall, answer: Answer): Outcome | PromiseLike<Outcome> 
   });
   return whenReady(output, (given): Outcome | Promise<void> => {
     if (method.kind === 'unary') return toJson(given, 'the output');
-    const sent = drain(given, new ItemWriter(call, method, () => answer.open()), core);
+    const sent = drain(given, new ItemWriter(call, method, () => answer.open()), call);
     return sent === READY ? undefined : sent;
   });
 }

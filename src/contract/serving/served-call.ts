@@ -1,4 +1,4 @@
-import type { HandlerContext, Sender } from '../../bus/handler.js';
+import { HOOKS, type HandlerContext, type Sender, type SenderExtras } from '../../bus/handler.js';
 import type { Request } from '../../codec/request.js';
 import { invalid, show } from '../../errors.js';
 import type { Cursor } from '../cursor-types.js';
@@ -20,7 +20,7 @@ export interface Route {
 export class ServedCall {
   readonly route: Route;
   readonly core: HandlerContext;
-  readonly sender: Sender;
+  readonly sender: Sender & SenderExtras;
   readonly request: Request;
   readonly ctx: { -readonly [Key in keyof ServerContext]: ServerContext[Key] };
   /** Made when the user's code first asks. */
@@ -63,6 +63,20 @@ export class ServedCall {
     } catch (error) {
       throw invalidInput(issuesOf(error));
     }
+  }
+
+  /** Returns the function that removes the listener. It is called at once if the call has been aborted already. */
+  onAbort(listener: (reason: unknown) => void): () => void {
+    const hooks = this.sender[HOOKS];
+    if (hooks) {
+      hooks.onAbort(listener);
+      return () => hooks.onAbort(undefined);
+    }
+    const { signal } = this.core;
+    const onEvent = (): void => listener(signal.reason);
+    if (signal.aborted) onEvent();
+    signal.addEventListener('abort', onEvent);
+    return () => signal.removeEventListener('abort', onEvent);
   }
 
   setCursor(cursor: Cursor): void {
