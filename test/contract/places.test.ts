@@ -202,6 +202,17 @@ describe('with a service in the style of Go', () => {
     });
   });
 
+  test('an id that has lost digits in JSON is never resumed from', async () => {
+    const breaking = async (out) => {
+      await out.sendArraySection('list', [], [Buffer.from('9007199254740995')]);
+      throw unavailable();
+    };
+    expect((await readFrom(breaking)).error).toMatchObject({
+      code: 'RESUME_FAILED',
+      message: expect.stringContaining('past 2^53'),
+    });
+  });
+
   test('any 503 that the method does not declare is resumed', async () => {
     const failingOnce = async (out, { query }) => {
       if (query.cursor) return out.sendArraySection('list', ['resumed'], [2]);

@@ -84,6 +84,12 @@ export class Place {
 
   /** Throws if going on could skip items. */
   checkResumable(cause: unknown): void {
+    // Go's 64-bit ids lose digits in JSON. A look back would notice, but there is none for an id.
+    if (!this.#mayBeShared && this.#moved && [this.cursor].flat().some(isUnsafeInteger))
+      throw resumeFailed(
+        'its cursor is a number past 2^53, which may have lost digits; send it as a string',
+        cause,
+      );
     if (this.#shared === undefined) return;
     throw resumeFailed(
       `several items have the cursor ${showKey(this.#shared)}, so some could be lost`,
@@ -121,6 +127,10 @@ export class Place {
 
 function keyOf(cursor: Cursor): Key {
   return typeof cursor === 'object' ? JSON.stringify(cursor) : cursor;
+}
+
+function isUnsafeInteger(part: unknown): boolean {
+  return typeof part === 'number' && Math.abs(part) > Number.MAX_SAFE_INTEGER;
 }
 
 function showKey(key: Key): string {

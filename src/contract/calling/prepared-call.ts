@@ -16,7 +16,7 @@ export interface RelayTerms {
   /** How many items that caller has already. */
   readonly delivered?: number | undefined;
   /** Hears of each checkpoint, once the items before it have been read. The stream waits for what it returns. */
-  readonly onCheckpoint?: ((cursor: Cursor) => Promise<void> | undefined) | undefined;
+  readonly onCheckpoint?: ((cursor: Cursor) => Promise<void> | void) | undefined;
   /** Set for a caller that has its own retries: there is one attempt, and this hears how far it got. */
   readonly onFailure?: ((reach: Reach, wasTaken: boolean) => void) | undefined;
 }

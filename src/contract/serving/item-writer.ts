@@ -83,13 +83,11 @@ export class ItemWriter {
   }
 
   sendLast(yielded: unknown): Promise<void> {
-    let sent = READY;
     try {
-      sent = this.send(yielded, true);
+      return this.send(yielded, true);
     } finally {
       this.flush();
     }
-    return sent;
   }
 
   /** Sends the rows that have been gathered. */
