@@ -1,7 +1,8 @@
-// npm run chaos [-- --scenario repair,faults,contracts,balance --exchanges 1000 --seed 1 --write]
+// npm run chaos [-- --scenario repair,faults,contracts,pause,balance --exchanges 1000 --seed 1 --write]
 // The seed fixes the exchanges and the order of the faults; their timing is the machine's.
 import { parseArgs } from 'node:util';
 import { publish } from '../support/report.js';
+import { integer } from './flags.js';
 import { SCENARIOS } from './scenarios.js';
 
 const known = Object.keys(SCENARIOS);
@@ -13,11 +14,6 @@ const { values: flags } = parseArgs({
     write: { type: 'boolean' },
   },
 });
-
-function integer(text: string, flag: string, max: number): number {
-  if (/^[1-9]\d*$/.test(text) && Number(text) <= max) return Number(text);
-  throw new Error(`${flag} takes an integer from 1 to ${max}, not ${text}`);
-}
 
 const seed = integer(flags.seed, '--seed', 2000);
 const exchanges =

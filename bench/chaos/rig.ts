@@ -1,4 +1,4 @@
-// A three-node cluster, four service processes and three callers, and the faults that befall them.
+// A three-node cluster, four service processes and three callers, a gateway, and the faults that befall them.
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -6,10 +6,11 @@ import { setTimeout as delay } from 'node:timers/promises';
 import { createBus, type Bus } from 'ibus-nats';
 import { startCluster } from '../../dev/nats-cluster.js';
 import { startWorker } from '../support/worker.js';
-import { CONNECTION_OPTIONS, LIMITS, QUEUES, seeded } from './script.js';
+import { openFrontDoor } from './front-door.js';
+import { busOptions, seeded } from './script.js';
 
 export const FAULTS = ['nodes killed', 'connections cut', 'nodes retired', 'services killed'] as const;
-type Fault = (typeof FAULTS)[number];
+type Fault = (typeof FAULTS)[number] | 'gateways killed';
 
 export interface Plan {
   readonly seed: number;
@@ -21,8 +22,8 @@ export interface Plan {
 
 export interface History<Result> {
   readonly results: Map<number, Result>;
-  /** For each time that an exchange's handler began: when that process was killed, if it was. */
-  readonly runs: Map<number, (number | undefined)[]>;
+  /** How often each exchange's handler began. */
+  readonly runs: Map<number, number>;
   readonly faults: Fault[];
   readonly seconds: number;
   readonly serverVersion: string;
@@ -30,35 +31,35 @@ export interface History<Result> {
 
 const IN_FLIGHT = 96;
 const PAUSE_MS = 200;
+const PROGRESS_EVERY = 10_000;
 
 /** Runs `exchange` for each number of the plan, many at a time, with one fault after another among them. */
 export async function underFaults<Result>(
   plan: Plan,
-  exchange: (bus: Bus, number: number) => Promise<Result>,
+  exchange: (bus: Bus, number: number, gatewayUrl: string) => Promise<Result>,
 ): Promise<History<Result>> {
   const random = seeded(plan.seed);
   const pick = <T>(items: readonly T[]): T => items[Math.floor(random() * items.length)] as T;
   const { nodes, stop } = await startCluster();
   const servers = nodes.map(({ proxy }) => proxy.url).join(',');
   const folder = mkdtempSync(join(tmpdir(), 'ibus-nats-'));
-  const journals = new Map<string, number | undefined>();
+  const journals: string[] = [];
 
   async function startService(part: number) {
-    const journal = join(folder, String(journals.size));
-    journals.set(journal, undefined);
+    const journal = join(folder, String(journals.length));
+    journals.push(journal);
     const worker = await startWorker(new URL('service.ts', import.meta.url), [
       servers,
       String(part),
       journal,
     ]);
-    return { part, journal, worker };
+    return { part, worker };
   }
-  const services = await Promise.all([1, 1, 2, 2].map(startService));
-  const callers = await Promise.all(
-    nodes.map(() =>
-      createBus({ servers, connectionOptions: CONNECTION_OPTIONS, queues: QUEUES, limits: LIMITS }),
-    ),
-  );
+  const [services, callers, door] = await Promise.all([
+    Promise.all([1, 1, 2, 2].map(startService)),
+    Promise.all(nodes.map(() => createBus(busOptions(servers)))),
+    openFrontDoor(servers),
+  ]);
 
   const causes: Record<Fault, () => Promise<void>> = {
     async 'nodes killed'() {
@@ -82,9 +83,9 @@ export async function underFaults<Result>(
     async 'services killed'() {
       const service = pick(services);
       await service.worker.kill();
-      journals.set(service.journal, performance.now());
       Object.assign(service, await startService(service.part));
     },
+    'gateways killed': () => door.killGateway(),
   };
 
   const faults: Fault[] = [];
@@ -111,7 +112,9 @@ export async function underFaults<Result>(
         repaired = gate.then(() => delay(PAUSE_MS / 4)).then(causeFault);
       }
       await gate;
-      results.set(number, await exchange(callers[lane % callers.length]!, number));
+      results.set(number, await exchange(callers[lane % callers.length]!, number, door.url));
+      if (results.size % PROGRESS_EVERY === 0)
+        console.error(`${results.size} of ${plan.exchanges} exchanges`);
     }
   }
 
@@ -123,16 +126,16 @@ export async function underFaults<Result>(
     return { results, runs: runsIn(journals), faults, seconds, serverVersion: nodes[0]!.server.version };
   } finally {
     await Promise.all(callers.map((bus) => bus.close({ graceMs: 0 })));
-    await Promise.all(services.map(({ worker }) => worker.kill()));
+    await Promise.all([door.close(), ...services.map(({ worker }) => worker.kill())]);
     await stop();
     rmSync(folder, { recursive: true });
   }
 }
 
-function runsIn(journals: Map<string, number | undefined>): History<never>['runs'] {
-  const runs: History<never>['runs'] = new Map();
-  for (const [journal, killedAt] of journals)
+function runsIn(journals: string[]): Map<number, number> {
+  const runs = new Map<number, number>();
+  for (const journal of journals)
     for (const number of readFileSync(journal, 'utf8').split('\n').slice(0, -1).map(Number))
-      runs.set(number, [...(runs.get(number) ?? []), killedAt]);
+      runs.set(number, (runs.get(number) ?? 0) + 1);
   return runs;
 }

@@ -1,5 +1,9 @@
-import { figure, machine, median, table } from '../support/report.js';
+import type { Bus } from 'ibus-nats';
+import { createClient, createHttpClient, type Client } from 'ibus-nats/contract';
+import { machine, table } from '../support/report.js';
 import { runBalanceChaos } from './balance.js';
+import { ledger, type Method } from './contract.js';
+import { measurePauses } from './pause.js';
 import { FAULTS, underFaults, type History } from './rig.js';
 import { scriptOf } from './script.js';
 import { KINDS, runContractCall, runExchange, type Verdict } from './verdict.js';
@@ -12,6 +16,17 @@ const AMPLE_MS = 60_000;
 const BRIEF_MS = 8000;
 /** One contract call in so many is not idempotent. */
 const WRITE_EVERY = 11;
+/** One contract call in so many goes through the gateway. */
+const HTTP_EVERY = 5;
+const STREAMS = ['byId', 'byTuple', 'byToken', 'scan'] as const;
+const METHOD_TITLES: Record<Method, string> = {
+  read: 'idempotent call',
+  byId: 'stream by id',
+  byTuple: 'stream by tuple',
+  byToken: 'stream by another cursor',
+  scan: 'stream with checkpoints',
+  write: 'not idempotent',
+};
 
 export const SCENARIOS: Record<string, Scenario> = {
   async repair(seed, exchanges = 10_000) {
@@ -44,36 +59,49 @@ export const SCENARIOS: Record<string, Scenario> = {
 
   async contracts(seed, repeatable = 100_000) {
     const exchanges = Math.round((repeatable * WRITE_EVERY) / (WRITE_EVERY - 1));
-    const isWrite = (number: number): boolean => (number % 1_000_000) % WRITE_EVERY === 0;
+    const faults = [...FAULTS, 'gateways killed'] as const;
+    const clients = new Map<Bus | string, Client<typeof ledger>>();
     const history = await underFaults(
-      { seed, exchanges, exchangesPerFault: 500, faults: FAULTS },
-      (bus, number) =>
-        isWrite(number)
-          ? runContractCall(bus, number, 'write', BRIEF_MS)
-          : runContractCall(bus, number, scriptOf(number).kind === 'stream' ? 'list' : 'read', AMPLE_MS),
+      { seed, exchanges, exchangesPerFault: 500, faults },
+      (bus, number, url) => {
+        const way = isOverHttp(number) ? url : bus;
+        if (!clients.has(way))
+          clients.set(way, way === url ? createHttpClient(ledger, { url }) : createClient(bus, ledger));
+        const method = methodOf(number);
+        return runContractCall(clients.get(way)!, number, method, method === 'write' ? BRIEF_MS : AMPLE_MS);
+      },
     );
     const all = [...history.results.keys()];
-    const [writes, others] = [all.filter(isWrite), all.filter((number) => !isWrite(number))];
-    const pauses = others.flatMap((number) => {
-      const { span, pauseMs } = history.results.get(number)!;
-      const runs = history.runs.get(number) ?? [];
-      const hit = runs.length > 1 && runs.some((killedAt = -1) => killedAt > span[0] && killedAt < span[1]);
-      return hit ? [pauseMs / 1000] : [];
-    });
-    const groups = { 'idempotent or resumable': others, 'not idempotent': writes };
-    const [middle, longest] = [median(pauses), Math.max(...pauses)].map(figure);
-    const paused =
-      pauses.length === 0
-        ? 'No call lost its service.'
-        : `${pauses.length} calls lost their service, and paused for ${middle} s (median), ${longest} s at most.`;
+    const groups: Record<string, number[]> = {};
+    for (const [method, title] of Object.entries(METHOD_TITLES)) {
+      const numbers = all.filter((number) => methodOf(number) === method);
+      groups[`${title}, bus`] = numbers.filter((number) => !isOverHttp(number));
+      groups[`${title}, HTTP`] = numbers.filter(isOverHttp);
+    }
+    const writes = all.filter((number) => methodOf(number) === 'write');
+    const others = all.filter((number) => methodOf(number) !== 'write');
     return {
-      report: `${describe('Contracts, every fault', history, groups)}\n\n${paused}`,
+      report: describe('Contracts, every fault', history, {
+        'all idempotent or resumable': others,
+        ...groups,
+      }),
       passed: holds(history, others, ['whole']) && ranAtMostOnce(history, writes),
     };
   },
 
+  pause: (seed, exchanges = 10_000) => measurePauses(seed, Math.ceil(exchanges / 500)),
+
   balance: (seed, exchanges = 10_000) => runBalanceChaos(seed, Math.ceil(exchanges / 2500)),
 };
+
+function methodOf(number: number): Method {
+  if ((number % 1_000_000) % WRITE_EVERY === 0) return 'write';
+  return scriptOf(number).kind === 'stream' ? STREAMS[number % STREAMS.length]! : 'read';
+}
+
+function isOverHttp(number: number): boolean {
+  return number % HTTP_EVERY === 0;
+}
 
 /** Prints the first exchanges that ended otherwise. A run without a fault proves nothing, and does not hold. */
 function holds(
@@ -97,7 +125,7 @@ function ranAtMostOnce(history: History<Verdict>, numbers: number[]): boolean {
 }
 
 function repeatsAmong({ runs }: History<Verdict>, numbers: number[]): number {
-  return numbers.filter((number) => (runs.get(number)?.length ?? 0) > 1).length;
+  return numbers.filter((number) => (runs.get(number) ?? 0) > 1).length;
 }
 
 function describe(title: string, history: History<Verdict>, groups: Record<string, number[]>): string {

@@ -1,10 +1,18 @@
 // What each exchange should carry, worked out from its number alike by service and caller.
 import { createHash } from 'node:crypto';
+import type { BusOptions } from 'ibus-nats';
 
-export const QUEUES = { chaos: 8, ledger: 8 };
-export const LIMITS = { windowBytes: 32 * 1024 };
-/** Learning the nodes' own addresses would let a client get round the proxies that cut it off. */
-export const CONNECTION_OPTIONS = { ignoreClusterUpdates: true };
+export const QUEUES = { chaos: 8, ledger: 8, watched: 8 };
+
+export function busOptions(servers: string | undefined): BusOptions {
+  return {
+    servers,
+    queues: QUEUES,
+    limits: { windowBytes: 32 * 1024 },
+    // Learning the nodes' own addresses would let a client get round the proxies that cut it off.
+    connectionOptions: { ignoreClusterUpdates: true, waitOnFirstConnect: true },
+  };
+}
 
 /** A small seeded generator of numbers from 0 up to 1. */
 export function seeded(seed: number): () => number {

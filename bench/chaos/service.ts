@@ -1,15 +1,14 @@
 import { openSync, writeSync } from 'node:fs';
 import { setTimeout as delay } from 'node:timers/promises';
 import { createBus } from 'ibus-nats';
-import { serveContract } from 'ibus-nats/contract';
+import { checkpoint, serveContract } from 'ibus-nats/contract';
 import { expose } from '../support/worker.js';
-import { ledger } from './contract.js';
-import { CONNECTION_OPTIONS, digestOf, LIMITS, QUEUES, scriptOf, type Script } from './script.js';
+import { isMatch, ledger, minuteOf, type Row } from './contract.js';
+import { busOptions, digestOf, scriptOf, type Script } from './script.js';
 
 const [servers, part, journalPath = ''] = process.argv.slice(2);
 const journal = openSync(journalPath, 'w');
-const connectionOptions = { ...CONNECTION_OPTIONS, waitOnFirstConnect: true };
-const bus = await createBus({ servers, connectionOptions, queues: QUEUES, limits: LIMITS });
+const bus = await createBus(busOptions(servers));
 const share = { parts: 2, currentPart: Number(part) };
 
 /** Notes the run where a kill cannot undo it. */
@@ -23,6 +22,12 @@ async function* rowsOf(script: Script, from = 0) {
     yield { index, ...script.element(index) };
     if (script.leisurely && index % 100 === 0) await delay(20);
   }
+}
+
+/** The rows after the one with the id `last`. */
+async function* ledgerRows(exchange: number, delivered: number, last = -1): AsyncGenerator<Row> {
+  for await (const { index: id, text } of rowsOf(begin(exchange), last + 1))
+    yield { id, minute: minuteOf(id), text, position: delivered++ };
 }
 
 async function answer(exchange: number): Promise<string> {
@@ -53,7 +58,16 @@ await serveContract(bus, ledger, {
   handlers: {
     read: answer,
     write: answer,
-    list: (exchange, ctx) => rowsOf(begin(exchange), (ctx.cursor ?? -1) + 1),
+    byId: (exchange, { cursor, delivered }) => ledgerRows(exchange, delivered, cursor),
+    byTuple: (exchange, { cursor, delivered }) => ledgerRows(exchange, delivered, cursor?.[1]),
+    byToken: (exchange, { cursor, delivered }) =>
+      ledgerRows(exchange, delivered, cursor === undefined ? -1 : Number(cursor.slice('after-'.length))),
+    async *scan(exchange, { cursor, delivered }) {
+      for await (const row of ledgerRows(exchange, 0, cursor?.[1])) {
+        if (isMatch(row.id)) yield { ...row, position: delivered++ };
+        else if (row.id % 20 === 0) yield checkpoint<[number, number]>([row.minute, row.id]);
+      }
+    },
   },
 });
 expose({});

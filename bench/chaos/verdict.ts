@@ -1,8 +1,8 @@
 // Runs one exchange, and compares all that arrives with what was to be sent.
 import { setTimeout as delay } from 'node:timers/promises';
 import { BusError, type Bus } from 'ibus-nats';
-import { createClient, RpcError } from 'ibus-nats/contract';
-import { ledger } from './contract.js';
+import { RpcError, type Client } from 'ibus-nats/contract';
+import { isMatch, type ledger, type Method } from './contract.js';
 import { digestOf, scriptOf } from './script.js';
 
 export const KINDS = ['whole', 'failed loudly', 'wrong or short', 'hung'] as const;
@@ -10,10 +10,6 @@ export const KINDS = ['whole', 'failed loudly', 'wrong or short', 'hung'] as con
 export interface Verdict {
   readonly kind: (typeof KINDS)[number];
   readonly error?: Error & { code?: string };
-  /** On the `performance.now()` clock. */
-  readonly span: readonly [number, number];
-  /** The longest wait for the answer or its next row. */
-  readonly pauseMs: number;
 }
 
 /** An exchange that has not ended this long after its timeout counts as hung. */
@@ -21,26 +17,18 @@ const SLACK_MS = 5000;
 /** Without it, calls that fail at once would use up the run during one fault. */
 const PAUSE_AFTER_FAILURE_MS = 200;
 
-/** @param isWhole Calls `progress` for each row. */
-async function judge(timeout: number, isWhole: (progress: () => void) => Promise<boolean>): Promise<Verdict> {
-  const start = performance.now();
-  let [last, pauseMs] = [start, 0];
-  const progress = (): void => {
-    pauseMs = Math.max(pauseMs, performance.now() - last);
-    last = performance.now();
-  };
+async function judge(timeout: number, isWhole: () => Promise<boolean>): Promise<Verdict> {
   let watchdog: NodeJS.Timeout | undefined;
-  const outcome = await new Promise<Pick<Verdict, 'kind' | 'error'>>((resolve) => {
+  const outcome = await new Promise<Verdict>((resolve) => {
     watchdog = setTimeout(resolve, timeout + SLACK_MS, { kind: 'hung' });
-    isWhole(progress).then(
+    isWhole().then(
       (whole) => resolve({ kind: whole ? 'whole' : 'wrong or short' }),
       (error: Error) => resolve({ kind: isLoud(error) ? 'failed loudly' : 'wrong or short', error }),
     );
   });
   clearTimeout(watchdog);
-  progress();
   if (outcome.kind !== 'whole') await delay(PAUSE_AFTER_FAILURE_MS);
-  return { ...outcome, span: [start, last], pauseMs };
+  return outcome;
 }
 
 /** No fault here damages bytes, so undecodable ones would be the library's doing. */
@@ -78,20 +66,19 @@ export function runExchange(
 
 /** @param method `write` is the one that must not be repeated. */
 export function runContractCall(
-  bus: Bus,
+  client: Client<typeof ledger>,
   exchange: number,
-  method: keyof typeof ledger.methods,
+  method: Method,
   timeout: number,
 ): Promise<Verdict> {
   const script = scriptOf(exchange);
-  const client = createClient(bus, ledger);
-  return judge(timeout, async (progress) => {
-    if (method !== 'list') return (await client[method](exchange, timeout)) === script.element(0).text;
-    let index = 0;
-    for await (const row of client.list(exchange, timeout)) {
-      progress();
-      if (row.index !== index || row.text !== script.element(index++).text) return false;
-    }
-    return index === script.count;
+  return judge(timeout, async () => {
+    if (method === 'read' || method === 'write')
+      return (await client[method](exchange, timeout)) === script.element(0).text;
+    const ids = [...Array(script.count).keys()].filter((id) => method !== 'scan' || isMatch(id));
+    let count = 0;
+    for await (const { id, text, position } of client[method](exchange, timeout))
+      if (position !== count || id !== ids[count++] || text !== script.element(id).text) return false;
+    return count === ids.length;
   });
 }
