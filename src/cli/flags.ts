@@ -1,5 +1,5 @@
 import { parseArgs } from 'node:util';
-import { checkInteger, invalid, messageOf, show } from '../errors.js';
+import { BusError, checkInteger, invalid, messageOf, show } from '../errors.js';
 
 export interface Flag {
   readonly type: 'string' | 'boolean';
@@ -89,6 +89,19 @@ export function parseTimeout(text: string, what: string): number {
 
 export function optionalTimeout(text: string | undefined, what: string): number | undefined {
   return text === undefined ? undefined : parseTimeout(text, what);
+}
+
+/** @param what Names the flag in the error. */
+export function parseJson(json: string, what: string): unknown {
+  try {
+    return JSON.parse(json, (_key, value: unknown) => {
+      if (typeof value !== 'number' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) return value;
+      throw invalid(`${what} holds a number past 2^53, which would lose digits`);
+    });
+  } catch (error) {
+    if (error instanceof BusError) throw error;
+    throw invalid(`${what} must be JSON, in which a string has double quotes, not ${show(json)}`, error);
+  }
 }
 
 /** Splits `name=value` at the first separator. */

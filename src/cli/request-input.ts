@@ -1,8 +1,10 @@
 import { encodeRequest } from '../codec/request-encoder.js';
 import type { Method, RequestInput } from '../codec/request.js';
-import { BusError, invalid, show } from '../errors.js';
+import { PARAMETER } from '../contract/wire.js';
+import { invalid, show } from '../errors.js';
 import type { Invocation } from './command.js';
-import { parseInteger, parsePair } from './flags.js';
+import { CONTRACT_FLAGS, cursorParameter, wsidOfKey } from './contract-flags.js';
+import { parseInteger, parseJson, parsePair, type FlagValues } from './flags.js';
 import { FileUpload, openBodyFile } from './request-body.js';
 import { unlessAborted } from './signals.js';
 
@@ -13,6 +15,7 @@ export const REQUEST_FLAGS = {
     value: 'id',
     help: 'the workspace, which picks the partition; default 0',
   },
+  ...CONTRACT_FLAGS,
   partition: { type: 'string', short: 'p', value: 'number', help: 'send to this partition instead' },
   method: { type: 'string', short: 'X', value: 'name', help: 'default GET, or POST with a body' },
   header: { type: 'string', short: 'H', multiple: true, value: 'name:value', help: 'a header' },
@@ -26,8 +29,13 @@ export const REQUEST_FLAGS = {
     value: 'file',
     help: 'read the body from a file; - is standard input. Over 64 MiB, it goes as an upload',
   },
-  upload: { type: 'boolean', help: 'send --body-file as an upload, whatever its size' },
+  upload: {
+    type: 'boolean',
+    help: 'send --body-file as an upload, whatever its size; --body may go beside it',
+  },
 } as const;
+
+type RequestFlags = FlagValues<typeof REQUEST_FLAGS>;
 
 export interface CommandRequest extends RequestInput {
   readonly upload?: FileUpload;
@@ -40,9 +48,9 @@ export async function readRequest({
   signal,
   stdin,
 }: Invocation<typeof REQUEST_FLAGS>): Promise<CommandRequest> {
-  const { wsid = '0', partition, body, 'body-file': path, upload = false } = flags;
-  if (!/^-?\d+$/.test(wsid)) throw invalid(`--wsid must be an integer, not ${show(wsid)}`);
-  if (body !== undefined && path !== undefined) throw invalid('give --body or --body-file, not both');
+  const { partition, body, 'body-file': path, upload = false } = flags;
+  if (body !== undefined && path !== undefined && !upload)
+    throw invalid('give --body or --body-file, not both, unless the file is an --upload');
   if (upload && path === undefined) throw invalid('--upload needs --body-file');
   // Node has replaced any bytes that were not UTF-8 by now.
   if (body?.includes('\ufffd')) throw invalid('--body takes UTF-8 text; pass other bytes with --body-file');
@@ -53,21 +61,21 @@ export async function readRequest({
   const input: Omit<RequestInput, 'upload'> = {
     queueId: operands[0] as string,
     resource: operands[1],
-    wsid: BigInt(wsid),
+    wsid: chosenWsid(flags),
     partitionNumber: partition === undefined ? undefined : parseInteger(partition, '--partition', 0),
     method: (flags.method?.toUpperCase() ?? ((body ?? path) === undefined ? 'GET' : 'POST')) as Method,
     header: grouped(headers.map(([name, value]) => [name.trim(), value.trim()])),
-    query: grouped(pairs('query')),
+    query: grouped(withCursor(pairs('query'), flags.cursor)),
     attachments: Object.fromEntries(unique(pairs('attachment'), '--attachment')),
     extra: Object.fromEntries(
-      unique(pairs('extra'), '--extra').map(([name, json]) => [name, parseExtra(name, json)]),
+      unique(pairs('extra'), '--extra').map(([name, json]) => [name, parseJson(json, `--extra ${name}`)]),
     ),
   };
   // Finds a bad flag before the user has typed a body, and before anything is dialled.
   encodeRequest(input);
   if (path === undefined) return { ...input, body };
   const content = await unlessAborted(signal, openBodyFile(path, stdin, upload));
-  return content instanceof FileUpload ? { ...input, upload: content } : { ...input, body: content };
+  return content instanceof FileUpload ? { ...input, body, upload: content } : { ...input, body: content };
 }
 
 function grouped(pairs: [string, string][]): Record<string, string[]> {
@@ -82,17 +90,17 @@ function unique(pairs: [string, string][], flag: string): [string, string][] {
   return pairs;
 }
 
-function parseExtra(name: string, json: string): unknown {
-  try {
-    return JSON.parse(json, (_key, value: unknown) => {
-      if (typeof value !== 'number' || Math.abs(value) <= Number.MAX_SAFE_INTEGER) return value;
-      throw invalid(`--extra ${name} holds a number past 2^53, which would lose digits`);
-    });
-  } catch (error) {
-    if (error instanceof BusError) throw error;
-    throw invalid(
-      `--extra ${name} must be JSON, in which a string has double quotes, not ${show(json)}`,
-      error,
-    );
-  }
+function chosenWsid({ wsid, key }: RequestFlags): bigint {
+  if (key !== undefined && wsid !== undefined) throw invalid('give --key or --wsid, not both');
+  if (key !== undefined) return wsidOfKey(key);
+  if (wsid !== undefined && !/^-?\d+$/.test(wsid))
+    throw invalid(`--wsid must be an integer, not ${show(wsid)}`);
+  return BigInt(wsid ?? 0);
+}
+
+function withCursor(query: [string, string][], cursor: string | undefined): [string, string][] {
+  if (cursor === undefined) return query;
+  if (query.some(([name]) => name === PARAMETER.cursor))
+    throw invalid(`give --cursor or --query ${PARAMETER.cursor}=, not both`);
+  return [...query, [PARAMETER.cursor, cursorParameter(cursor)]];
 }

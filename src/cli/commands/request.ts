@@ -4,6 +4,7 @@ import type { OwnConnection } from '../../transport/connect.js';
 import { choosePrinter } from '../answer-printers.js';
 import { defineCommand, type Invocation } from '../command.js';
 import { withBusOn, withConnection } from '../connection.js';
+import { checkResumed } from '../contract-flags.js';
 import { JSON_FLAG, optionalTimeout } from '../flags.js';
 import { printAnswer } from '../print-answer.js';
 import { showProgress } from '../progress.js';
@@ -37,7 +38,7 @@ export const request = defineCommand({
     'ibus request orders list --wsid 7 -q state=open',
     'ibus request orders import --wsid 7 --partitions 100 -f - < orders.json',
     'pg_dump shop | ibus request backups store --upload -f -',
-    'ibus request orders list | jq .value',
+    `ibus request orders list --key tea -d '{"shop":"tea"}' --cursor 17 | jq .value`,
   ],
   async run(invocation) {
     const { flags } = invocation;
@@ -87,7 +88,12 @@ async function exchange(
           afterBlindFailure(connection, invocation, input, upload?.explain(error) ?? error),
         );
       if (!upload) hideProgress();
-      await printAnswer(answer, choosePrinter(out, flags), signal);
+      await printAnswer(
+        answer,
+        choosePrinter(out, flags),
+        signal,
+        flags.cursor === undefined ? undefined : checkResumed,
+      );
       if (upload) await bus.close({ graceMs: Infinity });
     } finally {
       hideProgress();
