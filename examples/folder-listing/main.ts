@@ -5,8 +5,7 @@ import { statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { createBus } from 'ibus-nats';
 import { createClient } from 'ibus-nats/contract';
-import { createMemoryConnection } from 'ibus-nats/testing';
-import { startNatsServer } from '../../dev/nats-server.js';
+import { openNats } from '../nats.js';
 import { files, serveFiles, type FileRow } from './files-service.js';
 import { inThisProcess, startProcess } from './hosts.js';
 import { bar, count, flash, print, printFiles, shorten, showProgress } from './screen.js';
@@ -22,17 +21,12 @@ try {
   process.exit(1);
 }
 
-const server = await startNatsServer().catch((error: Error) => {
-  print(`No nats-server could be had (${error.message.split('\n')[0]}); using the in-memory connection.`);
-});
-if (server) print(`nats-server ${server.version} is listening on ${server.url}`);
-const options = {
-  queues: files.queues,
-  ...(server ? { servers: server.url } : { connection: createMemoryConnection() }),
-};
+const nats = await openNats();
+print(nats.description);
+const options = { ...nats.options, queues: files.queues };
 const [bus, doomed] = await Promise.all([
   createBus(options),
-  server ? startProcess(server.url) : createBus(options).then(inThisProcess),
+  nats.url ? startProcess(nats.url) : createBus(options).then(inThisProcess),
 ]);
 
 // What the stream will be checked against.
@@ -64,13 +58,13 @@ for await (const file of createClient(bus, files).list(undefined, { wsid: 2 })) 
   if (got.files !== half) continue;
 
   print(`${bar(half, expected.files)} ${count(half, 'file')} from ${file.instance}`);
-  const how = await doomed.kill();
   killedAt = performance.now();
+  const how = await doomed.kill();
   print(`  B is gone: ${how}. ${serves('C', await serveFiles(bus, { root, instance: 'C', part: 2 }))}.`);
   flash('  The loop knows nothing of that, and waits for its next file…');
 }
 if (killedAt) {
-  const seconds = ((pause || performance.now() - killedAt) / 1000).toFixed(1);
+  const seconds = ((pause || performance.now() - killedAt) / 1000).toFixed(2);
   print(
     `${bar(got.files, expected.files)} ${count(got.files - half, 'file')} from C, after a pause of ${seconds} s`,
   );
@@ -86,4 +80,4 @@ printFiles(got.last);
 print(`${count(got.files, 'file')}, ${count(got.bytes, 'byte')}`);
 
 await Promise.all([doomed.kill(), bus.close()]);
-await server?.stop();
+await nats.stop();

@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { createBus, StatusError } from 'ibus-nats';
 import { defineContract, serveContract, stream, typed } from 'ibus-nats/contract';
 import { createGateway } from 'ibus-nats/http';
-import { startNatsServer } from '../../dev/nats-server.js';
+import { openNats } from '../nats.js';
 
 const ITEMS = ['Espresso', 'Croissant', 'Flat white', 'Bagel', 'Green tea'];
 
@@ -22,8 +22,8 @@ const orders = defineContract({
   },
 });
 
-const nats = await startNatsServer();
-const bus = await createBus({ servers: nats.url, queues: orders.queues });
+const nats = await openNats();
+const bus = await createBus({ ...nats.options, queues: orders.queues });
 await serveContract(bus, orders, {
   handlers: {
     async *list({ count = 20, fail } = {}, { cursor = 0, signal }) {

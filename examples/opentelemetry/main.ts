@@ -1,4 +1,5 @@
 // One trace through two services. Run it with: npx tsx examples/opentelemetry/main.ts
+// It needs the @opentelemetry packages that it imports.
 import { context, propagation, SpanKind, SpanStatusCode, trace } from '@opentelemetry/api';
 import { AsyncLocalStorageContextManager } from '@opentelemetry/context-async-hooks';
 import { W3CTraceContextPropagator } from '@opentelemetry/core';
@@ -9,7 +10,7 @@ import {
 } from '@opentelemetry/sdk-trace-base';
 import { createBus } from 'ibus-nats';
 import { instrument } from 'ibus-nats/otel';
-import { startNatsServer } from '../../dev/nats-server.js';
+import { openNats } from '../nats.js';
 
 const exporter = new InMemorySpanExporter();
 const provider = new BasicTracerProvider({ spanProcessors: [new SimpleSpanProcessor(exporter)] });
@@ -18,8 +19,8 @@ context.setGlobalContextManager(new AsyncLocalStorageContextManager().enable());
 propagation.setGlobalPropagator(new W3CTraceContextPropagator());
 instrument();
 
-const server = await startNatsServer();
-const options = { servers: server.url, queues: { orders: 4, prices: 1 } };
+const nats = await openNats();
+const options = { ...nats.options, queues: { orders: 4, prices: 1 } };
 const [shop, backend] = await Promise.all([createBus(options), createBus(options)]);
 
 await backend.serve({
@@ -50,7 +51,7 @@ await trace.getTracer('shop').startActiveSpan('checkout', async (span) => {
 });
 
 await Promise.all([shop.close(), backend.close()]);
-await server.stop();
+await nats.stop();
 await provider.forceFlush();
 printSpans(undefined, '');
 

@@ -3,6 +3,7 @@ import { defineContract, stream, unary } from 'ibus-nats/contract';
 import { z } from 'zod';
 
 const Id = z.int32().min(0);
+const Time = z.iso.datetime({ precision: 3 });
 const Shop = z.object({ shop: z.string().min(1) });
 const Ref = Shop.extend({ id: Id });
 export const Line = z.object({ product: z.string().min(1), quantity: z.int32().positive() });
@@ -10,7 +11,7 @@ const Order = Line.extend({
   id: Id,
   /** Counts a shop's orders without gaps, which is why writes are ordered. */
   number: z.int(),
-  placedAt: z.iso.datetime().transform((text) => new Date(text)),
+  createdAt: Time.transform((text) => new Date(text)),
 });
 
 /** An order as a service sends it, before its time has become a `Date`. */
@@ -39,6 +40,15 @@ export const orders = defineContract({
       upload: true,
       errors: { BAD_LINE: { status: 422, data: z.object({ line: z.int() }) } },
     }),
-    list: stream({ input: Shop, item: Order, key: byShop, cursor: (order) => order.id, cursorSchema: Id }),
+    /** Oldest first. The orders of one upload share their time, so the cursor needs the id too. */
+    list: stream({
+      input: Shop,
+      item: Order,
+      key: byShop,
+      cursor: (order) => [order.createdAt.toISOString(), order.id],
+      cursorSchema: z.tuple([Time, Id]),
+    }),
+    /** The orders that come in from now on. It never ends. */
+    watch: stream({ input: Shop, item: Order, key: byShop, cursor: (order) => order.id, cursorSchema: Id }),
   },
 });

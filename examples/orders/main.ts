@@ -1,18 +1,19 @@
 // npx tsx examples/orders/main.ts: two instances on PostgreSQL, one of which is stopped during an export.
+// It needs the packages @electric-sql/pglite and zod, and a server with JetStream.
+import { EventEmitter, once } from 'node:events';
 import { createBus, type QueueService } from 'ibus-nats';
 import { createClient, isDeclaredError, RpcError } from 'ibus-nats/contract';
-import { startNatsServer } from '../../dev/nats-server.js';
+import { firstValueFrom } from 'rxjs';
+import { openNats } from '../nats.js';
 import { orders } from './contract.js';
 import { openDatabase } from './database.js';
 import { serveOrders } from './service.js';
 
-const [server, db] = await Promise.all([
-  startNatsServer({ config: 'jetstream { store_dir: store }' }),
-  openDatabase(),
-]);
+const nats = await openNats({ jetstream: true });
+const db = await openDatabase();
 // A small window keeps the service from running far ahead, as a much larger table would.
 const bus = await createBus({
-  servers: server.url,
+  ...nats.options,
   queues: orders.queues,
   limits: { windowBytes: 32 << 10 },
 });
@@ -43,6 +44,10 @@ function* csv(count: number): Generator<Uint8Array> {
 }
 console.log('loaded', (await client.load({ shop }, { upload: csv(4997) })).count);
 
+const opening = new EventEmitter();
+const firstNews = firstValueFrom(client.watch({ shop }, { onHeaders: () => opening.emit('open') }));
+await Promise.race([once(opening, 'open'), firstNews]);
+
 const servedBy: string[] = [];
 const onHeaders = (headers: Headers): void => {
   const name = headers.get('served-by');
@@ -55,5 +60,8 @@ for await (const order of client.list({ shop }, { onHeaders })) {
 }
 console.log(`exported ${count} orders, each once, from ${servedBy.join(' and then ')}`);
 
+await client.place({ shop, product: 'rooibos', quantity: 2 });
+console.log(`the feed lived through that too, and brought ${(await firstNews).product}`);
+
 await bus.close();
-await Promise.all([db.close(), server.stop()]);
+await Promise.all([db.close(), nats.stop()]);

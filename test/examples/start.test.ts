@@ -1,15 +1,17 @@
 import { execFile } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import { expect, onTestFinished, test } from 'vitest';
+import { findNatsServer } from '../../dev/nats-binary.js';
 import { walk } from '../../examples/folder-listing/walk.js';
 import { read } from '../contract/support.js';
+import { ownServer } from '../support/harness.js';
 
 const start = (folder, env = {}) =>
   promisify(execFile)(process.execPath, ['--import', 'tsx', 'examples/folder-listing/main.ts', folder], {
-    env: { ...process.env, ...env },
+    env: { ...process.env, NATS_URL: '', ...env },
   });
 
 function temporaryFolder() {
@@ -19,7 +21,7 @@ function temporaryFolder() {
 }
 
 test.each([
-  ['a real server', {}, /^nats-server \S+ is listening/],
+  ['a real server', { NATS_SERVER_BIN: findNatsServer() }, /^nats-server \S+ is listening/],
   [
     'the in-memory connection',
     { NATS_SERVER_BIN: 'no-such-file' },
@@ -36,10 +38,29 @@ test.each([
   expect(stdout).toContain('200 {"instance":"A","partition":1');
   expect(stdout).toMatch(/\.\/\n +3 {2}a\.txt\n {2}\.\/sub\/\n +1,500 {2}é\?\.txt\n2 files, 1,503 bytes\n$/);
   expect(stdout).toMatch(
-    /50% 1 file from B\n {2}B is gone.*\n.*100% 1 file from C.*\nEvery file came exactly once/,
+    /50% 1 file from B\n {2}B is gone.*\n.*100% 1 file from C, after a pause of \d+\.\d\d s\nEvery file came exactly once/,
   );
   // With the nine lines of npm and the prompt, that is one screen.
   expect(stdout.split('\n').length).toBeLessThanOrEqual(15);
+});
+
+test('it uses the server at NATS_URL', async () => {
+  const { url } = await ownServer();
+  const { stdout } = await start('examples', { NATS_URL: url, NATS_SERVER_BIN: 'no-such-file' });
+  expect(stdout).toMatch(
+    /^Using the server at NATS_URL\n[^]*B is gone: kill -9[^]*Every file came exactly once/,
+  );
+});
+
+test('no example imports what the package lacks', async () => {
+  const { items } = await read(walk('examples'));
+  const imports = items.flatMap((path) =>
+    [...readFileSync(join('examples', path), 'utf8').matchAll(/from '(\.[^']+)'/g)].map(([, name]) =>
+      join(dirname(path), name),
+    ),
+  );
+  expect(imports).toContain('nats.js');
+  expect(imports.filter((path) => path.startsWith('..'))).toEqual([]);
 });
 
 test('it says so when a folder is empty', async () => {
