@@ -1,10 +1,11 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { chromium } from 'playwright-core';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { startTcpProxy } from '../../dev/tcp-proxy.js';
 import { bundle } from '../support/bundle.js';
 import { startIbus, startProcess } from '../support/cli.js';
+import { NAME, openFiles } from '../support/files.js';
 import { ownServer } from '../support/harness.js';
 import { listen } from '../support/http.js';
 import { canTestWith } from '../support/installed.js';
@@ -36,6 +37,35 @@ const FEED_PAGE = `
   seen.client.push('end');
 `;
 
+/** Sends the file that the user picks, and shows the answer. */
+const UPLOAD_PAGE = `
+  import { createHttpClient, defineContract, unary } from 'ibus-nats/contract';
+
+  const contract = defineContract({ queue: 'q', partitions: 4, methods: { store: unary({ upload: true }) } });
+  const client = createHttpClient(contract, { url: '/api' });
+  document.querySelector('input').onchange = async ({ target: { files: [file] } }) => {
+    const stored = client.store({ name: file.name, type: file.type }, { upload: file });
+    document.querySelector('output').value = await stored.catch((error) => error.code);
+  };
+`;
+
+/** Silence as a WAV file, which needs no codec: 16-bit mono at 48 kHz. */
+function recording(seconds) {
+  const file = Buffer.alloc(44 + seconds * 96_000);
+  file.write('RIFF....WAVEfmt ....................data');
+  const numbers = {
+    4: file.length - 8,
+    16: 16,
+    20: 0x10001,
+    24: 48_000,
+    28: 96_000,
+    32: 0x100002,
+    40: file.length - 44,
+  };
+  for (const [offset, value] of Object.entries(numbers)) file.writeUInt32LE(value, Number(offset));
+  return file;
+}
+
 describe.runIf(canTestWith('Chromium', executablePath, 'put it on the PATH or set CHROMIUM_BIN'))(
   'in Chromium',
   () => {
@@ -50,6 +80,61 @@ describe.runIf(canTestWith('Chromium', executablePath, 'put it on the PATH or se
       onTestFinished(() => page.close());
       return page;
     }
+
+    /** A page of this HTML, on the origin of a gateway that keeps files. */
+    async function openFilePage(html) {
+      const files = await openFiles(await ownServer());
+      const site = await listen((request, response) =>
+        files.gateway(request, response, () => response.setHeader('Content-Type', 'text/html').end(html)),
+      );
+      const page = await openPage();
+      await page.goto(site.url);
+      return { ...files, page };
+    }
+
+    test.each([3_000_000, 0])(
+      'a file of %i bytes goes up from an <input>, and comes down under its name',
+      async (size) => {
+        const script = `<script type="module">${await bundle(UPLOAD_PAGE)}</script>`;
+        const { page } = await openFilePage(
+          `<input type="file"><output></output><a href="/api/q/file">Save</a>${script}`,
+        );
+        const buffer = Buffer.alloc(size, 'é\0\r\n');
+        await page.setInputFiles('input', { name: NAME, mimeType: 'application/pdf', buffer });
+        expect(await page.locator('output:not(:empty)').textContent()).toBe(String(size));
+        const [download] = await Promise.all([page.waitForEvent('download'), page.click('a')]);
+        expect(download.suggestedFilename()).toBe(NAME);
+        expect(readFileSync(await download.path()).equals(buffer)).toBe(true);
+      },
+    );
+
+    test('a <video> seeks by asking for a range', async () => {
+      const { page, put, requests } = await openFilePage('<video preload="metadata"></video>');
+      put(recording(600), 'audio/wav');
+      const position = await page.locator('video').evaluate(async (video) => {
+        const next = (name) =>
+          new Promise((resolve, reject) => Object.assign(video, { [name]: resolve, onerror: reject }));
+        video.src = '/api/q/file';
+        await next('onloadedmetadata');
+        video.currentTime = 590;
+        await next('onseeked');
+        return [video.currentTime, video.duration];
+      });
+      expect(position).toEqual([590, 600]);
+      expect(requests.map((headers) => headers.get('range'))).toContainEqual(
+        expect.stringMatching(/^bytes=5\d{7}-/),
+      );
+    });
+
+    test('a file that is asked for again comes from the cache, until it changes', async () => {
+      const { page, put, requests } = await openFilePage('');
+      const get = () => page.evaluate(async () => (await fetch('/api/q/file')).text());
+      put(Buffer.from('old'));
+      expect([await get(), await get()]).toEqual(['old', 'old']);
+      expect(requests[1].get('if-none-match')).toBe('"1"');
+      put(Buffer.from('new'));
+      expect(await get()).toBe('new');
+    });
 
     test('the example page shows rows as they come, then the end or the error, and Stop reaches the handler', async () => {
       const example = startProcess(process.execPath, ['--import', 'tsx', 'examples/gateway/main.ts']);

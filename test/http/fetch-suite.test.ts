@@ -16,6 +16,8 @@ const SUITES = [
   'mutations',
   'openapi',
   'clients',
+  'downloads',
+  'places',
 ];
 
 describe.each(SUITES)('%s', (name) => import(`./${name}.test.ts`));

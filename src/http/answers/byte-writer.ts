@@ -50,17 +50,29 @@ export class ByteWriter {
     this.#response.end(this.#last);
   }
 
+  /** The answer to a HEAD. */
+  sendHeadersOnly(): void {
+    if (Number.isNaN(this.#length)) throw this.#wrongLength();
+    this.#response.send(this.#setHeaders(), undefined);
+  }
+
   #start(): void {
-    const response = this.#response;
     if (this.#isStarted) return;
+    const status = this.#setHeaders();
+    this.#isStarted = true;
+    this.#response.start(status, 'file');
+  }
+
+  /** Gives the status that goes with them. */
+  #setHeaders(): number {
+    const response = this.#response;
     const status = statusOf(this.#headers);
     addHeaders(response, passableHeaders(this.#headers));
     response.setHeader('Content-Type', this.#headers.get('content-type') ?? 'application/octet-stream');
     if (this.#length !== undefined) response.setHeader('Content-Length', String(this.#length));
     // nginx would otherwise hold the bytes back until its buffer is full.
     if (!response.hasHeader('X-Accel-Buffering')) response.setHeader('X-Accel-Buffering', 'no');
-    this.#isStarted = true;
-    response.start(status, 'file');
+    return status;
   }
 
   #wrongLength(): Error {

@@ -1,3 +1,4 @@
+import { ignore } from '../../async/promises.js';
 import { Timer } from '../../async/timer.js';
 import type { RelayOptions } from '../../contract/calling/relay.js';
 import type { Cursor } from '../../contract/cursor-types.js';
@@ -7,13 +8,14 @@ import type { RawValue, RelayedItem } from '../../contract/raw-value.js';
 import { RpcError } from '../../contract/rpc-error.js';
 import { isBytes, isPending } from '../../contract/schema.js';
 import { writeError } from '../../contract/wire.js';
+import { BusError, reachOf } from '../../errors.js';
 import { isResumable, lastEventId } from '../routes/contract-request.js';
 import { DeclaredOnly } from '../trust/declared.js';
 import { JSON_TYPE, reply } from '../visit/reply.js';
 import type { Visit } from '../visit/visit.js';
 import { addHeaders, expose, headersInside, headersOfJson, headersOfRefusal } from './answer-headers.js';
-import { ByteWriter } from './byte-writer.js';
 import { contractFailureOf, type ContractFailure } from './contract-failure.js';
+import { replyWithContractFile } from './contract-file.js';
 import { headersEvent, ItemEvents, itemLines, type ItemFormat } from './contract-formats.js';
 import { NDJSON_TYPE, preferredType, RECORD_TYPES, SSE_COMMENT } from './formats.js';
 import { replyForService } from './service-reply.js';
@@ -39,7 +41,7 @@ export class ContractReply {
   /** The format of a stream, if the client has asked for one. */
   readonly #type: string | undefined;
   #attemptReport: AttemptReport | undefined;
-  #writeCheckpoint: ((cursor: Cursor, isAsked: boolean) => void) | undefined;
+  #writeCheckpoint: ((cursor: Cursor, isAsked: boolean) => Promise<void> | undefined) | undefined;
 
   constructor(visit: Visit, method: ContractMethod | undefined, attempt: number | undefined, report: Report) {
     this.#visit = visit;
@@ -64,6 +66,11 @@ export class ContractReply {
     return this.#type === EVENT_STREAM;
   }
 
+  /** Whether the answer is a stream's bytes as they are, since the client has not asked for records. */
+  get isFile(): boolean {
+    return this.#method?.kind === 'stream' && isBytes(this.#method.item) && this.#type === undefined;
+  }
+
   async value(sent: RawValue | undefined): Promise<void> {
     const value = sent && (await this.#declared?.output(sent));
     const { response } = this.#visit;
@@ -74,7 +81,7 @@ export class ContractReply {
 
   /** Throws only if it fails before its first byte, or is a file. */
   async stream(method: StreamMethod, items: AsyncIterable<RelayedItem>): Promise<void> {
-    if (isBytes(method.item) && this.#type === undefined) return this.#file(items);
+    if (this.isFile) return replyWithContractFile(this.#visit, items, () => this.headers);
     const format = this.#format(method);
     const writer = new TextWriter(this.#visit.response, format, () => headersOfJson(this.headers));
     const opening = new Timer(() => writer.started || void writer.write(SSE_COMMENT));
@@ -88,8 +95,7 @@ export class ContractReply {
     };
     this.#writeCheckpoint = (cursor, isAsked) => {
       const text = format.checkpoint(cursor, isAsked);
-      // A later one says as much, so a client that is behind can do without this.
-      if (text !== '' && !this.#visit.response.isBehind) void writer.write(withHeaders(text));
+      return text === '' ? undefined : writer.write(withHeaders(text));
     };
     try {
       for await (const item of items) {
@@ -131,23 +137,17 @@ export class ContractReply {
     replyForService(response, error.status, JSON_TYPE, this.#errorJson(failure));
   }
 
-  async #file(items: AsyncIterable<RelayedItem>): Promise<void> {
-    this.#visit.response.appendHeader('Vary', 'Accept');
-    let writer: ByteWriter | undefined;
-    for await (const { raw } of items) {
-      const pause = (writer ??= new ByteWriter(this.#visit.response, this.headers)).write(raw.data);
-      if (pause) await pause;
-    }
-    (writer ?? new ByteWriter(this.#visit.response, this.headers)).end();
-  }
-
   #format(method: StreamMethod): ItemFormat {
     if (this.#type !== EVENT_STREAM) return itemLines(method, this.#type ?? NDJSON_TYPE);
     return new ItemEvents(method, lastEventId(this.#visit.request) !== undefined);
   }
 
   #failureOf(thrown: unknown): ContractFailure {
-    return contractFailureOf(thrown, this.#method, this.#report);
+    const method = this.#method;
+    const mayTryAgain = this.attempt !== undefined && method && (method.idempotent || isResumable(method));
+    // A loss that the client will get past is as little news as one that the gateway got past itself.
+    const isPassing = mayTryAgain && thrown instanceof BusError && reachOf(thrown.code) !== 'answered';
+    return contractFailureOf(thrown, method, isPassing ? ignore : this.#report);
   }
 
   #failureRecord(method: StreamMethod, format: ItemFormat, failure: ContractFailure): string {

@@ -57,7 +57,8 @@ export class ContractRoute {
     const { request, response, signal } = visit;
     const { queue: queueId, methods } = this.contract;
     const query = parseQuery(search);
-    const asked = { method: checkMethod(visit, ['GET', 'POST']), queueId, resource: name, query };
+    const verb = request.method === 'HEAD' ? 'GET' : checkMethod(visit, ['GET', 'POST']);
+    const asked = { method: verb, queueId, resource: name, query };
     const method = methods[name];
     let reading: Promise<Input> | undefined;
     const input = (): Promise<Input> => (reading ??= this.#readInput(visit, asked, method));
@@ -72,7 +73,8 @@ export class ContractRoute {
         400,
         'a redirect has turned this call into a GET, and dropped its input: give the client the new url, or redirect with 308',
       );
-    checkMethod(visit, allowedMethods(method));
+    const allowed = allowedMethods(method);
+    checkMethod(visit, answer.isFile && allowed.includes('GET') ? [...allowed, 'HEAD'] : allowed);
 
     // The only way to tell an `EventSource` to stop.
     if (method.kind === 'stream' && lastEventId(request) === MARK.end) {
