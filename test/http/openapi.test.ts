@@ -82,6 +82,14 @@ test('the document passes an outside validator, and its schemas judge values as 
   ).toEqual([true, true, false]);
   expect(
     judge(
+      post('list').responses[200],
+      { item: { id: 1 }, cursor: ['a', 1] },
+      { cursor: 2 },
+      { item: {}, cursor: 2 },
+    ),
+  ).toEqual([true, true, false]);
+  expect(
+    judge(
       post('report').responses[200],
       { item: { section: 'blob', value: { $base64: '' } } },
       { item: { section: 'head', value: 1 } },

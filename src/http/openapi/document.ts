@@ -10,6 +10,37 @@ import { JSON_TYPE } from '../visit/reply.js';
 
 const BINARY = { 'application/octet-stream': {} };
 const TEXT = { type: 'string' };
+const CURSOR_PART = { type: ['string', 'number'] };
+const CURSOR = { anyOf: [CURSOR_PART, { type: 'array', items: CURSOR_PART }] };
+
+/** The parameters of a stream with a cursor. */
+const RESUMING = [
+  {
+    name: 'cursor',
+    in: 'query',
+    description: 'Starts after this event id, or this cursor in JSON',
+    schema: TEXT,
+  },
+  { name: 'Last-Event-ID', in: 'header', description: 'In place of cursor', schema: TEXT },
+  {
+    name: 'delivered',
+    in: 'query',
+    description: 'How many items the caller has already',
+    schema: { type: 'integer', minimum: 0 },
+  },
+  {
+    name: 'checkpoints',
+    in: 'query',
+    description: 'Asks for cursors that come without an item',
+    schema: { type: 'boolean' },
+  },
+];
+
+/** What a file may get besides 200. */
+const FILE_RESPONSES = {
+  206: { description: 'The part of the file that Content-Range names', content: BINARY },
+  304: { description: 'The client has this version of the file already' },
+};
 
 /** All but `servers`, which depends on where the gateway is mounted. */
 export function describeContracts(
@@ -62,12 +93,7 @@ function requestOf(verb: string, method: ContractMethod, input: Json): Json {
       description: 'Chooses the partition',
       schema: { type: 'integer', format: 'int64' },
     },
-    ...(isResumable(method)
-      ? [
-          { name: 'cursor', in: 'query', description: 'Starts after this event id', schema: TEXT },
-          { name: 'Last-Event-ID', in: 'header', description: 'In place of cursor', schema: TEXT },
-        ]
-      : []),
+    ...(isResumable(method) ? RESUMING : []),
   ];
   if (verb === 'GET') return { parameters };
   return {
@@ -95,7 +121,8 @@ function successOf(id: string, method: ContractMethod, components: Components): 
   const item = itemOf(id, method, components);
   const line = {
     anyOf: [
-      object({ item }, { cursor: { type: ['string', 'number'] } }),
+      object({ item }, { cursor: CURSOR }),
+      ...(isResumable(method) ? [{ ...object({ cursor: CURSOR }), additionalProperties: false }] : []),
       object({ end: { const: true } }),
       { $ref: '#/components/schemas/Error' },
     ],
@@ -107,7 +134,7 @@ function successOf(id: string, method: ContractMethod, components: Components): 
   };
   const description =
     'The items, then end or error. Each schema is that of one line, or of the data of one message';
-  return { 200: { description, content } };
+  return { 200: { description, content }, ...(isBytes(method.item) && FILE_RESPONSES) };
 }
 
 function itemOf(id: string, { item, sections }: StreamMethod, components: Components): Json {
