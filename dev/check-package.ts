@@ -13,7 +13,7 @@ import { Project } from './package/project.js';
 
 const PEERS = { amqplib: '2', '@bufbuild/protobuf': '2', '@opentelemetry/api': '1' };
 /** TypeScript 5 is the last whose `module: commonjs` ignores `exports`. */
-const TOOLS = ['typescript@5', '@types/node@20', 'jest@30'];
+const TOOLS = ['typescript@5', '@types/node@20', 'jest@30', 'zod@4'];
 const RUNTIMES = [
   { name: 'bun', version: '1.4.4', args: ['--no-install'], startArgs: ['--no-install'] },
   {
@@ -56,6 +56,21 @@ function tryTypeScript(project: Project): void {
   project.run('tsc', ...options, '--module', 'commonjs', '--skipLibCheck', 'common.ts');
   for (const file of ['modern.mjs', 'common.js']) assert.equal(project.run('node', file), promised, file);
   console.log('strict TypeScript finds every entry point, as ESM and as CommonJS');
+}
+
+/** Compiles with this repository's TypeScript, since newer ones make `tsc --init` stricter. */
+function tryFreshConfiguration(project: Project): void {
+  const tsc = resolve('node_modules/typescript/bin/tsc');
+  project.write('readme.mts', example);
+  project.run('node', tsc, '--init');
+  const fresh = readFileSync(project.path('tsconfig.json'), 'utf8');
+  assert.match(fresh, /^\s*"exactOptionalPropertyTypes": true/m);
+  const compilerOptions = { declaration: true, types: ['node'], outDir: 'library' };
+  const files = ['readme.mts', 'declarations.mts'];
+  project.write('library.json', JSON.stringify({ extends: './tsconfig.json', compilerOptions, files }));
+  project.run('node', tsc, '-p', 'library.json');
+  rmSync(project.path('tsconfig.json'));
+  console.log('a library on top of it compiles with the flags of tsc --init, and its declarations');
 }
 
 function tryRuntimes(project: Project): void {
@@ -112,6 +127,7 @@ try {
   project.install(...TOOLS, ...Object.entries(PEERS).map((peer) => peer.join('@')));
   cpSync('test/package', project.folder, { recursive: true });
   tryTypeScript(project);
+  tryFreshConfiguration(project);
   project.run('jest');
   console.log('Jest runs it without configuration');
   tryRuntimes(project);

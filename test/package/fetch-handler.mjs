@@ -21,14 +21,14 @@ const contract = defineContract({
 const bus = await createBus({ servers: process.env.NATS_URL, queues: contract.queues, onError() {} });
 const endless = { pieces: 0, signal: undefined };
 let breakOff;
+let stored = 0;
 await serveContract(bus, contract, {
   handlers: {
     whoami: (_input, ctx) => ctx.headers.get('x-user'),
     count: (length) => Array.from({ length }, (_, index) => index),
     async store(_input, { upload }) {
-      let size = 0;
-      for await (const chunk of upload) size += chunk.length;
-      return size;
+      for await (const chunk of upload) stored += chunk.length;
+      return stored;
     },
     *endless(_input, { signal }) {
       for (endless.signal = signal; endless.pieces < 4000; endless.pieces++) yield PIECE;
@@ -58,13 +58,25 @@ assert.equal(await client.whoami(), 'ann');
 let next = 0;
 for await (const item of client.count(20_000)) assert.equal(item, next++);
 assert.equal(next, 20_000);
-assert.equal(await client.store(undefined, { upload: Array(100).fill(PIECE) }), 100 * PIECE.length);
+
+// Deno has a `location` if it is given one, and must not be taken for a browser, which gathers an upload.
+if (globalThis.Deno) Object.defineProperty(globalThis, 'location', { value: new URL(url) });
+async function* upload() {
+  yield* Array(50).fill(PIECE);
+  for (const giveUpAt = Date.now() + 5000; stored === 0; await sleep(10))
+    assert(Date.now() < giveUpAt, 'the upload is gathered before it is sent');
+  yield* Array(50).fill(PIECE);
+}
+assert.equal(await client.store(undefined, { upload: upload() }), 100 * PIECE.length);
 
 const broken = await fetch(`${url}/fetched/broken`);
 assert.equal(broken.headers.get('content-disposition'), NAME);
 while (!breakOff) await sleep(10);
 breakOff();
 await assert.rejects(broken.arrayBuffer(), 'a failure midway must not pass for the end');
+
+const head = await fetch(`${url}/fetched/broken`, { method: 'HEAD' });
+assert.deepEqual([head.status, head.headers.get('content-disposition')], [200, NAME]);
 
 // A socket, since a runtime's `fetch` may read ahead without limit.
 const socket = connect(port, '127.0.0.1').pause();
