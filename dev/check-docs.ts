@@ -13,16 +13,17 @@ const SCRATCH = '.cache/docs';
 const GLOBALS = { name: join(SCRATCH, 'globals.d.ts'), code: "declare const bus: import('ibus-nats').Bus;" };
 const COMPILER_OPTIONS = [
   '--ignoreConfig --strict --skipLibCheck --module nodenext --types node',
+  '--jsx react-jsx',
   '--experimentalDecorators --emitDecoratorMetadata', // for NestJS
   `--rootDir . --outDir ${SCRATCH}/built`,
 ].flatMap((options) => options.split(' '));
 
 /**
- * A block that others import names its file in its first line. The rest stand in the repository's root, from where
+ * A block that has JSX, or that others import, names its file in its first line. The rest stand in the repository's root, from where
  * both the package's name and the examples resolve.
  */
 function fileOf({ code, page, line }: CodeBlock): string {
-  const named = /^\/\/ (\w+\.mts)\n/.exec(code)?.[1];
+  const named = /^\/\/ (\w+\.(?:mts|tsx))\n/.exec(code)?.[1];
   return named ? join(SCRATCH, named) : `snippet-${page.replace(/\W/g, '-')}-${line}.ts`;
 }
 
@@ -62,7 +63,7 @@ for (const fault of pages.flatMap(deadLinks)) {
 }
 
 const files = pages
-  .flatMap((page) => codeBlocks(page, 'ts'))
+  .flatMap((page) => codeBlocks(page, 'tsx?'))
   .map((block) => ({ ...block, name: fileOf(block) }));
 const server = await startNatsServer();
 const env = { ...process.env, NATS_URL: server.url, NO_COLOR: '1', FORCE_COLOR: undefined };
