@@ -10,4 +10,4 @@ plugins:
       - target=ts
       - import_extension=js
       # Leave this out in your project, where nrpc.proto lies beside your file and is generated with it.
-      - rewrite_imports=./nrpc_pb.js:../../../src/nrpc
+      - rewrite_imports=./nrpc_pb.js:../../../dist/nrpc

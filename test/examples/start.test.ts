@@ -55,12 +55,12 @@ test('it uses the server at NATS_URL', async () => {
 test('no example imports what the package lacks', async () => {
   const { items } = await read(walk('examples'));
   const imports = items.flatMap((path) =>
-    [...readFileSync(join('examples', path), 'utf8').matchAll(/from '(\.[^']+)'/g)].map(([, name]) =>
+    [...readFileSync(join('examples', path), 'utf8').matchAll(/from ['"](\.[^'"]+)/g)].map(([, name]) =>
       join(dirname(path), name),
     ),
   );
   expect(imports).toContain('nats.js');
-  expect(imports.filter((path) => path.startsWith('..'))).toEqual([]);
+  expect(imports.filter((path) => /^\.\.\/(?!dist\/)/.test(path))).toEqual([]);
 });
 
 test('it says so when a folder is empty', async () => {

@@ -4,8 +4,8 @@
 
 import type { GenFile, GenMessage, GenService } from "@bufbuild/protobuf/codegenv2";
 import { fileDesc, messageDesc, serviceDesc } from "@bufbuild/protobuf/codegenv2";
-import type { NoReplySchema, NoRequestSchema, VoidSchema } from "../../../src/nrpc/nrpc_pb.js";
-import { file_nrpc } from "../../../src/nrpc/nrpc_pb.js";
+import type { NoReplySchema, NoRequestSchema, VoidSchema } from "../../../dist/nrpc/nrpc_pb.js";
+import { file_nrpc } from "../../../dist/nrpc/nrpc_pb.js";
 import type { Message } from "@bufbuild/protobuf";
 
 /**
