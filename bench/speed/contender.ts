@@ -45,6 +45,9 @@ export async function* generate<T>(count: number, make: (id: number) => T): Asyn
   for (let id = 0; id < count; id++) yield make(id);
 }
 
+/** Keeps the last release, which runs the same contenders, off their queues. */
+export const QUEUE_PREFIX = import.meta.url.includes('/current-bench/') ? 'released-' : '';
+
 export const ECHO_TEXT = 'e'.repeat(100);
 export const ECHO_BYTES = Buffer.from(ECHO_TEXT);
 export const BLOB = Buffer.alloc(64 * 1024, 'b');
@@ -61,6 +64,8 @@ export function pulling<T>(open: (count: number) => AsyncIterable<T> | Promise<A
 export interface Client {
   /** Resolves to the 100 bytes or characters that came back. */
   echo?: () => Promise<Uint8Array | string>;
+  /** The same as an idempotent call, with JSON both ways. */
+  call?: () => Promise<string>;
   /** Rows pushed to a callback or an observer, or pulled where a library has neither. */
   rows?: Feed<Row>;
   /** Rows pulled with `for await`. */

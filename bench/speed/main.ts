@@ -7,7 +7,19 @@ import { machine, publish } from '../support/report.js';
 import { startWorker, type Worker } from '../support/worker.js';
 import { drawChart } from './chart.js';
 import { measureCodec } from './codec.js';
-import { BARE, CONTRACT, MOLECULER, OURS, PLAIN, ratioTable, targetTable, ZOD, type Run } from './results.js';
+import { LAST_RELEASE, stageContenders } from './release.js';
+import {
+  BARE,
+  compareWithRelease,
+  CONTRACT,
+  MOLECULER,
+  OURS,
+  PLAIN,
+  ratioTable,
+  released,
+  ZOD,
+  type Run,
+} from './results.js';
 import { measureScaling } from './scaling.js';
 import type { Side } from './side.js';
 import { WORKLOADS, type Sample, type WorkloadName } from './workloads.js';
@@ -32,11 +44,18 @@ if (flags.write && (flags.only || flags['no-peers'])) throw new Error('--write n
 /** By time, not by rounds: a stream's length follows the rate before it, so the first few are over at once. */
 const WARM_UP_MS = 2000;
 const here = (path: string): URL => new URL(path, import.meta.url);
-const modules = {
+const ours = {
   [OURS]: 'contenders/ibus.ts',
   [CONTRACT]: 'contenders/contract.ts',
   [ZOD]: 'contenders/contract-zod.ts',
   [PLAIN]: 'contenders/ibus-plain.ts',
+};
+const staged = stageContenders();
+const modules = {
+  ...ours,
+  ...Object.fromEntries(
+    Object.entries(ours).map(([name, path]) => [released(name), new URL(path, staged).href]),
+  ),
   [BARE]: 'contenders/nats.ts',
 };
 const peers = {
@@ -106,13 +125,16 @@ async function wholeRun(number: number): Promise<Run> {
 const results: Run[] = [];
 while (results.length < runs) results.push(await wholeRun(results.length + 1));
 
+const comparison = compareWithRelease(results, Object.keys(ours), LAST_RELEASE);
 const report = [
   `${machine(server.version)}; ${runs} runs of ${rounds} rounds of ${ms} ms.`,
-  targetTable(results),
   ratioTable(results),
+  comparison.table,
 ];
 if (chosen.includes('scaling')) report.push(await measureScaling(server.url, rounds));
 if (chosen.includes('codec')) report.push(measureCodec(rounds));
 await server.stop();
 await publish('speed', report.join('\n\n'), flags.write);
 if (flags.write) writeFileSync(here('../../docs/performance.svg'), drawChart(results));
+for (const row of comparison.fallen) console.error(`More than 10% slower: ${row}`);
+if (comparison.fallen.length > 0) process.exitCode = 1;

@@ -8,9 +8,14 @@ export const ZOD = 'contract, zod';
 export const PLAIN = 'extended: false';
 export const MOLECULER = 'Moleculer 0.14';
 
+/** The name of one of ours on the last release. */
+export const released = (name: string): string => `released ${name}`;
+
 export const TITLES: Record<WorkloadName, string> = {
   echo1: 'Echoes/s, 1 in flight',
   echo64: 'Echoes/s, 64 in flight',
+  call1: 'Idempotent JSON calls/s, 1 in flight',
+  call64: 'Idempotent JSON calls/s, 64 in flight',
   rows: 'Rows/s',
   pulledRows: 'Rows/s, for await',
   batchedRows: 'Rows/s, batched',
@@ -36,10 +41,12 @@ export function medianOf(runs: Run[], workload: WorkloadName, name: string, key:
 }
 
 /** For each run, the median of the ratios within its rounds, which cancels drift of the machine between them. */
-function toBare(runs: Run[], workload: WorkloadName, name: string): number[] {
+function ratios(runs: Run[], workload: WorkloadName, name: string, other: string): number[] {
   return runs.map((run) => {
-    const bare = samplesOf(run, workload, BARE);
-    return median(samplesOf(run, workload, name).map(({ rate }, round) => rate / (bare[round]?.rate ?? NaN)));
+    const others = samplesOf(run, workload, other);
+    return median(
+      samplesOf(run, workload, name).map(({ rate }, round) => rate / (others[round]?.rate ?? NaN)),
+    );
   });
 }
 
@@ -47,14 +54,16 @@ function toBare(runs: Run[], workload: WorkloadName, name: string): number[] {
 export function ratioTable(runs: Run[]): string {
   const workloads = [...(runs[0]?.keys() ?? [])];
   const others = [...new Set(workloads.flatMap((each) => [...(runs[0]?.get(each)?.keys() ?? [])]))].filter(
-    (name) => name !== BARE,
+    (name) => name !== BARE && !name.startsWith(released('')),
   );
   const cell = (value: number, format: (value: number) => string): string =>
     Number.isNaN(value) ? '' : format(value);
   const rows = workloads.map((workload) => [
     TITLES[workload],
     figure(medianOf(runs, workload, BARE, 'rate')),
-    ...others.map((name) => cell(median(toBare(runs, workload, name)), (ratio) => `${ratio.toFixed(2)}x`)),
+    ...others.map((name) =>
+      cell(median(ratios(runs, workload, name, BARE)), (ratio) => `${ratio.toFixed(2)}x`),
+    ),
   ]);
   if (workloads.includes('beside'))
     rows.push([
@@ -64,49 +73,27 @@ export function ratioTable(runs: Run[]): string {
   return table(['', BARE, ...others], rows);
 }
 
-/** Workload, contender, and the least ratio to bare nats.js. */
-const TARGETS: [WorkloadName, string, number][] = [
-  ['rows', OURS, 2.75],
-  ['batchedRows', CONTRACT, 4],
-  ['batchedRows', ZOD, 2.5],
-  ['echo64', OURS, 1.8],
-  ['echo64', CONTRACT, 1.5],
-  ['echo1', OURS, 1],
-  ['shortStreams', OURS, 1.4],
-  ['blobs', OURS, 1],
-  ['upload', OURS, 1],
-  ['beside', OURS, 2],
-];
-/** How many idle echoes an echo beside a stream may take. */
-const MOST_DELAY = 10;
+/** A row that is slower than this share of the last release fails the benchmark. */
+const LEAST_SHARE = 0.9;
 
-export function targetTable(runs: Run[]): string {
-  const row = (
-    title: string,
-    target: string,
-    ratios: number[],
-    met: (ratio: number) => boolean,
-  ): string[][] => {
-    const measured = median(ratios);
-    if (Number.isNaN(measured)) return [];
-    const range = `${Math.min(...ratios).toFixed(2)}–${Math.max(...ratios).toFixed(2)}`;
-    return [[title, target, `${measured.toFixed(2)}x${met(measured) ? '' : ', **missed**'}`, range]];
+/** Each of our contenders as a multiple of itself on the last release, with the range over the runs. */
+export function compareWithRelease(
+  runs: Run[],
+  names: string[],
+  release: string,
+): { table: string; fallen: string[] } {
+  const fallen: string[] = [];
+  const cell = (workload: WorkloadName, name: string): string => {
+    const each = ratios(runs, workload, name, released(name));
+    const ratio = median(each);
+    if (Number.isNaN(ratio)) return '';
+    if (ratio < LEAST_SHARE)
+      fallen.push(`${TITLES[workload]}, ${name}: ${ratio.toFixed(2)}x release ${release}`);
+    return `${ratio.toFixed(2)}x (${Math.min(...each).toFixed(2)}–${Math.max(...each).toFixed(2)})`;
   };
-  const delays = runs.map(
-    (run) => medianOf([run], 'beside', OURS, 'p50') / medianOf([run], 'echo1', OURS, 'p50'),
-  );
-  return table(
-    ['Target', 'bound', 'measured', 'runs'],
-    [
-      ...TARGETS.flatMap(([workload, name, least]) =>
-        row(
-          TITLES[workload] + (name === OURS ? '' : `, ${name}`),
-          `≥${least}x`,
-          toBare(runs, workload, name),
-          (ratio) => ratio >= least,
-        ),
-      ),
-      ...row('Those echoes, to an idle one', `≤${MOST_DELAY}x`, delays, (ratio) => ratio <= MOST_DELAY),
-    ],
-  );
+  const rows = [...(runs[0]?.keys() ?? [])].map((workload) => [
+    TITLES[workload],
+    ...names.map((name) => cell(workload, name)),
+  ]);
+  return { table: table([`Against release ${release}`, ...names], rows), fallen };
 }

@@ -111,6 +111,8 @@ export const WORKLOADS = {
   echo64: ({ echo }, ms) => echo && repeat(64, ms, () => checkedEcho(echo)),
   // After the busy echo, since one call at a time is too slow to get any contender's code optimised.
   echo1: ({ echo }, ms) => echo && repeat(1, ms, () => checkedEcho(echo)),
+  call64: ({ call }, ms) => call && repeat(64, ms, () => checkedEcho(call)),
+  call1: ({ call }, ms) => call && repeat(1, ms, () => checkedEcho(call)),
   rows: ({ rows }, ms, rate) => rowStream(rows, ms, rate),
   pulledRows: ({ pulledRows }, ms, rate) => rowStream(pulledRows, ms, rate),
   batchedRows: ({ batchedRows }, ms, rate) => rowStream(batchedRows, ms, rate),

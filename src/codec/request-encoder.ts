@@ -30,7 +30,7 @@ export function draftRequest(request: RequestInput, partition: number): string {
   json += `,"PartitionNumber":${checkInteger(partition, 'partitionNumber', 0)}`;
   if (header !== undefined) json += objectMember('Header', header, quoteList);
   json += `,"Resource":${quote(resource, 'resource')}`;
-  if (query !== undefined) json += objectMember('Query', query, quoteList);
+  if (query !== undefined) json += queryMember(query);
   const payload = body === undefined ? '' : checkPayload(body, 'body');
   if (payload.length > 0)
     json += `,"Body":"${(typeof payload === 'string' ? Buffer.from(payload) : asBuffer(payload)).toString('base64')}"`;
@@ -51,6 +51,18 @@ function quote(value: unknown, what: string): string {
 function quoteList(value: unknown, what: string): string {
   const items: unknown[] = Array.isArray(value) ? value : [value];
   return `[${Array.from(items, (item) => quote(item, what)).join(',')}]`;
+}
+
+/** A contract's streams mostly share one frozen query, whose values are strings. It is written once. */
+const writtenQueries = new WeakMap<object, string>();
+
+function queryMember(query: NonNullable<RequestInput['query']>): string {
+  const known = writtenQueries.get(query);
+  if (known !== undefined) return known;
+  const member = objectMember('Query', query, quoteList);
+  if (Object.isFrozen(query) && Object.values(query).every((value) => typeof value === 'string'))
+    writtenQueries.set(query, member);
+  return member;
 }
 
 function objectMember(member: string, record: unknown, write: typeof quote): string {

@@ -16,6 +16,7 @@ import {
   makeWideRow,
   pages,
   pulling,
+  QUEUE_PREFIX,
   type Contender,
   type Row,
   type WideRow,
@@ -33,20 +34,23 @@ async function* batches<T>(count: number, make: (id: number) => T) {
 }
 
 export function contractContender(queue: string, { text, count, row, wideRow }: Schemas): Contender {
-  const [rows, wideRows] = [stream({ input: count, item: row }), stream({ input: count, item: wideRow })];
+  const rows = stream({ input: count, item: row, cursor: ({ id }) => id });
+  const wideRows = stream({ input: count, item: wideRow, cursor: ({ id }) => id });
   const methods = {
     echo: unary({ input: text, output: text }),
+    call: unary({ input: text, output: text, idempotent: true }),
     rows,
     batchedRows: rows,
     wideRows,
     wideBatches: wideRows,
   };
-  const contract = defineContract({ queue, methods });
+  const contract = defineContract({ queue: QUEUE_PREFIX + queue, methods });
   return {
     async serve(servers) {
       await serveContract(await createBus({ servers, queues: contract.queues }), contract, {
         handlers: {
           echo: (input) => input,
+          call: (input) => input,
           rows: (input) => generate(input, makeRow),
           batchedRows: (input) => batches(input, makeRow),
           wideRows: (input) => generate(input, makeWideRow),
@@ -59,6 +63,7 @@ export function contractContender(queue: string, { text, count, row, wideRow }: 
       const client = createClient(await createBus({ servers, queues: contract.queues }), contract);
       return {
         echo: () => client.echo(ECHO_TEXT),
+        call: () => client.call(ECHO_TEXT),
         rows: (input, onRow) => client.rows(input).forEach(onRow),
         pulledRows: pulling((input) => client.rows(input)),
         batchedRows: (input, onRow) => client.batchedRows(input).forEach(onRow),

@@ -6,6 +6,7 @@ import {
   makeRow,
   makeWideRow,
   pages,
+  QUEUE_PREFIX,
   type Contender,
   type Feed,
   type Row,
@@ -51,7 +52,8 @@ export function observe<T>(
   };
 }
 
-export function ibusContender(queue: string, extended: boolean): Contender {
+export function ibusContender(name: string, extended: boolean): Contender {
+  const queue = QUEUE_PREFIX + name;
   const options = { queues: { [queue]: 1 }, extended };
   return {
     async serve(servers) {

@@ -3,6 +3,7 @@ import { connect, createInbox, type Msg, type NatsConnection } from 'nats';
 import {
   BLOB,
   ECHO_BYTES,
+  ECHO_TEXT,
   makeRow,
   makeWideRow,
   type Contender,
@@ -67,6 +68,10 @@ export default {
       queue: 'bare',
       callback: (_error, request) => request.respond(request.data),
     });
+    connection.subscribe('bare.call', {
+      queue: 'bare',
+      callback: (_error, request) => request.respond(JSON.stringify(request.json())),
+    });
     serveFeed(connection, 'bare.rows', 4096, (id) => JSON.stringify(makeRow(id)));
     serveFeed(connection, 'bare.wide', 2048, (id) => JSON.stringify(makeWideRow(id)));
     serveFeed(connection, 'bare.blobs', 8, () => BLOB);
@@ -87,6 +92,8 @@ export default {
     const wideRows = feed('bare.wide', (message) => message.json<WideRow>());
     return {
       echo: async () => (await connection.request('bare.echo', ECHO_BYTES, { timeout: 10_000 })).data,
+      call: async () =>
+        (await connection.request('bare.call', JSON.stringify(ECHO_TEXT), { timeout: 10_000 })).json(),
       rows,
       wideRows,
       // It has no batches, so ours are compared with its quickest way.

@@ -17,6 +17,18 @@ export interface BusRoute {
   readonly knowsOwners: boolean;
 }
 
+type Query = Readonly<Record<string, string>>;
+
+const wishLists: Query[] = [];
+
+/** The part of a stream's query that every call has. Each is made once, so that the bus can write it once. */
+function wishesOf(resumable: boolean, tables: boolean): Query {
+  return (wishLists[2 * Number(resumable) + Number(tables)] ??= Object.freeze({
+    ...(resumable && { [PARAMETER.resumable]: 'true', [PARAMETER.checkpoints]: 'true' }),
+    ...(tables && { [PARAMETER.tables]: 'true' }),
+  }));
+}
+
 /** One attempt at a contract's call, as one call of `sendRequest2`. */
 export class BusAttempt implements Attempt, CallOwner {
   readonly reply: Promise<Reply>;
@@ -100,16 +112,15 @@ export class BusAttempt implements Attempt, CallOwner {
     return controller.signal;
   }
 
-  #query(): Record<string, string> {
+  #query(): Query {
     const { cursor, delivered } = this.#terms;
-    const { resumable } = this.#call;
-    const query: Record<string, string> = {};
-    if (cursor !== undefined) query[PARAMETER.cursor] = JSON.stringify(cursor);
-    if (delivered > 0) query[PARAMETER.delivered] = String(delivered);
-    if (resumable) query[PARAMETER.resumable] = 'true';
-    if (resumable) query[PARAMETER.checkpoints] = 'true';
-    if (this.#pace) query[PARAMETER.tables] = 'true';
-    return query;
+    const wishes = wishesOf(this.#call.resumable, this.#pace !== undefined);
+    if (cursor === undefined && delivered === 0) return wishes;
+    return {
+      ...(cursor !== undefined && { [PARAMETER.cursor]: JSON.stringify(cursor) }),
+      ...(delivered > 0 && { [PARAMETER.delivered]: String(delivered) }),
+      ...wishes,
+    };
   }
 
   #replyOf(result: Result): Reply {
