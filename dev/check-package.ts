@@ -100,8 +100,10 @@ function tryRuntimes(project: Project): void {
 
 /** Runs the program of `npm start` on the installed package. */
 function tryStart(project: Project, runtime: string, args: string[]): void {
-  for (const path of ['examples/folder-listing', 'dev/nats-server.ts', 'dev/nats-binary.ts'])
-    cpSync(path, project.path(`start/${path}`), { recursive: true });
+  // Deno runs no TypeScript that lies under node_modules.
+  cpSync(project.path('node_modules/ibus-nats/examples'), project.path('start/examples'), {
+    recursive: true,
+  });
   project.write('start/package.json', '{"type":"module"}');
   assert.match(
     project.run(runtime, ...args, 'start/examples/folder-listing/main.ts', resolve('docs')),

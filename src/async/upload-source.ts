@@ -9,29 +9,38 @@ export type Chunks = Iterable<unknown> | AsyncIterable<unknown>;
 /** A chunk up to this size is sent in one step, so its owner has no chance to change it meanwhile. */
 export const MAX_CHUNK_BYTES = 256 * 1024;
 
+/** Iterators and streams that a call has been given. To a second call they would seem empty. */
+const taken = new WeakSet<object>();
+
 /** Bytes that are there already are copied, since their owner may reuse them. Throws `INVALID_ARGUMENT`. */
 export function captureUpload(source: unknown): Chunks {
   if (isBytes(source)) return piecesOf(source);
-  if (Array.isArray(source)) {
+  if (Array.isArray(source) || source instanceof Set) {
     // A chunk that stands there many times is copied once.
     const copies = new Map(
-      [...new Set(source)].map((chunk) => [chunk, isBytes(chunk) ? piecesOf(chunk) : [chunk]]),
+      [...new Set<unknown>(source)].map((chunk) => [chunk, isBytes(chunk) ? piecesOf(chunk) : [chunk]]),
     );
-    return source.flatMap((chunk) => copies.get(chunk));
+    return [...(source as unknown[])].flatMap((chunk) => copies.get(chunk));
   }
   if (isBlob(source)) return { [Symbol.asyncIterator]: () => iteratorOf(adopt(source.stream())()) };
-  if (typeof source === 'object' && source !== null && isPulled(source)) return source;
-  throw invalid(`upload must be an iterable, an async iterable or a stream of bytes, not ${show(source)}`);
+  if (typeof source !== 'object' || source === null || !isPulled(source))
+    throw invalid(`upload must be an iterable, an async iterable or a stream of bytes, not ${show(source)}`);
+  if (taken.has(source))
+    throw new BusError('ALREADY_CONSUMED', 'an earlier call has used up this upload; open it again');
+  takeOnce(source);
+  return source;
 }
 
 /** Releases an upload whose call was refused before it began. */
 export function discardUpload(source: unknown): void {
-  if (typeof source === 'object' && source !== null && isPulled(source)) void discardSource(source);
+  if (typeof source !== 'object' || source === null || !isPulled(source) || taken.has(source)) return;
+  takeOnce(source);
+  void discardSource(source);
 }
 
 /** Whether each reading gets all of it. */
 export function isRepeatable(source: unknown): boolean {
-  return isBytes(source) || Array.isArray(source) || isBlob(source);
+  return isBytes(source) || Array.isArray(source) || source instanceof Set || isBlob(source);
 }
 
 export function isBlob(source: unknown): source is Blob {
@@ -51,6 +60,10 @@ export function bytesOfChunk(chunk: unknown): Uint8Array {
 export function sourceFailure(cause: unknown): BusError {
   if (cause instanceof BusError && cause.code === 'INVALID_ARGUMENT') return cause;
   return new BusError('CANCELLED', `the source of the upload failed: ${messageOf(cause)}`, { cause });
+}
+
+function takeOnce(source: object): void {
+  if ('next' in source || 'pipe' in source || 'getReader' in source) taken.add(source);
 }
 
 /** From any realm. */

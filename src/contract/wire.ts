@@ -49,8 +49,19 @@ export function isHandOver({ status, data }: RpcError): boolean {
   return status === 503 && isRecord(data) && data.handedOver === true;
 }
 
-export function writeError({ code, status, message, data }: RpcError): string {
-  const dataJson = toJson(data, `the data of ${code}`);
+const capturedData = new WeakMap<RpcError, { data: unknown; json: string | undefined }>();
+
+/** Has `writeError` write the error's data as it is now. Throws `INVALID_ARGUMENT`. */
+export function captureData(error: RpcError): RpcError {
+  const { code, data } = error;
+  capturedData.set(error, { data, json: toJson(data, `the data of ${code}`) });
+  return error;
+}
+
+export function writeError(error: RpcError): string {
+  const { code, status, message, data } = error;
+  const captured = capturedData.get(error);
+  const dataJson = captured && captured.data === data ? captured.json : toJson(data, `the data of ${code}`);
   const members = JSON.stringify({ code, status, message }).slice(1, -1);
   return `{"error":{${members}${dataJson === undefined ? '' : `,"data":${dataJson}`}}}`;
 }

@@ -1,4 +1,5 @@
-const START_BYTES = 256 * 1024;
+/** A link has to carry this within a few seconds, or the heartbeats behind it come too late. */
+const START_BYTES = 128 * 1024;
 const MIN_BYTES = 32 * 1024;
 /** The most on a link without delay; a longer round trip adds what it takes to fill it. */
 const LOCAL_BYTES = 1024 * 1024;

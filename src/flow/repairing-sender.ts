@@ -13,7 +13,7 @@ export interface RepairTerms extends FrameTerms {
   readonly inbox?: string;
   /** Frames are about to be sent again. */
   readonly onRepair: () => void;
-  /** Frames have arrived. */
+  /** Frames have arrived, or been read. */
   readonly onProgress?: () => void;
 }
 
@@ -100,7 +100,8 @@ export class RepairingSender extends FrameSender {
   protected override admits(frame: Uint8Array, cost: number): boolean {
     if (this.#cursor < this.#kept.length) return false;
     // Like a plain response, an answer of one frame must not depend on control messages getting through.
-    const isWhole = this.#ending && this.sent === 0 && frame.length <= (this.#terms.wholeBytes ?? BATCH_BYTES);
+    const isWhole =
+      this.#ending && this.sent === 0 && frame.length <= (this.#terms.wholeBytes ?? BATCH_BYTES);
     return cost === 0 || isWhole || this.#admitted();
   }
 
@@ -139,7 +140,7 @@ export class RepairingSender extends FrameSender {
       if (place?.askedAt !== undefined) this.#path?.measure(place.askedAt);
       offset = Math.max(offset, place?.offset ?? 0);
     }
-    if (count > 0) this.#terms.onProgress?.();
+    if (count > 0 || consumed > this.confirmed) this.#terms.onProgress?.();
     this.#first = next;
     this.#cursor = Math.max(0, this.#cursor - count);
     if (missing && this.#cursor > 0) {

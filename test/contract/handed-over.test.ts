@@ -4,6 +4,7 @@ import fc from 'fast-check';
 import { Observable } from 'rxjs';
 import { describe, expect, test } from 'vitest';
 import { batch, bytes, stream, typed, unary } from '../../src/contract/index.js';
+import { StatusError } from '../../src/index.js';
 import { drain, range } from '../support/streams.js';
 import { delay, openScripted, pass, timed, useFakeClock } from './fake-clock.js';
 import { read } from './support.js';
@@ -259,6 +260,37 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
     expect((await timed(read(scan))).value.error.message).toContain('no such file');
   });
 
+  test('an upload that a call has had is refused to the next, and a refusal is no cause for onError', async () => {
+    const { client, serve, caller } = await openScripted(over, { store: unary({ upload: true }) });
+    await serve({ store: () => Promise.reject(new StatusError(403, 'no')) });
+    const upload = Readable.from([Buffer.alloc(10)]);
+    for (const code of ['FORBIDDEN', 'ALREADY_CONSUMED'])
+      expect((await timed(client.store(undefined, { upload }))).error).toMatchObject({ code });
+    expect(caller.errors).toEqual([]);
+  });
+
+  test('a loop that is left before its first step releases the upload', async () => {
+    const { client } = await openScripted(over, { scan: stream({ upload: true }) });
+    const upload = Readable.from([]);
+    await client.scan(undefined, { upload })[Symbol.asyncIterator]().return();
+    expect(upload.destroyed).toBe(true);
+  });
+
+  test("an error's data is captured by ctx.error", async () => {
+    const { client, serve } = await openScripted(over, {
+      fail: unary({ errors: { BAD: { status: 400, data: typed() } } }),
+    });
+    await serve({
+      fail(_input, ctx) {
+        const data = { line: 1 };
+        const error = ctx.error('BAD', data);
+        data.line = 2;
+        throw error;
+      },
+    });
+    expect((await timed(client.fail())).error.data).toEqual({ line: 1 });
+  });
+
   test('a stream is called with the input that it was made with', async () => {
     const { client, serve } = await openScripted(over, { echo: stream() });
     await serve({ echo: (input) => [input] });
@@ -283,7 +315,7 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
     const { host } = await serve({
       get: () => row,
       list: (how) => sources[how](),
-      fail: (_input, ctx) => Promise.reject(ctx.error('BAD', row)),
+      fail: async (_input, ctx) => Promise.reject(ctx.error('BAD', row)),
     });
     const named = `sums.1 is ${value}`;
     expect((await timed(client.get(row))).error).toMatchObject({

@@ -117,6 +117,48 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
       expect((await readAll(client.list(3))).items.map(({ seq }) => seq)).toEqual([1, 2, 3]);
     });
 
+    const tied = [100, 200, 200, 300].map((time, index) => ({ id: index + 1, time }));
+    const byTime = stream({ cursor: (row) => row.time });
+    const after = (rows, cursor = 0) => rows.filter(({ time }) => time > cursor);
+    const FAILS_AFTER_TWO = {
+      items: [{}, {}],
+      error: { code: 'RESUME_FAILED', message: expect.stringContaining('several items') },
+    };
+
+    test('does not take another row with that cursor for it', async () => {
+      const starts = [];
+      const rows = (_input, { cursor }) => after(starts.length === 1 ? tied : tied.toSpliced(1, 1), cursor);
+      const { client } = await open(byTime, breakingAfter(2, rows, starts));
+      expect(await readAll(client.list())).toMatchObject(FAILS_AFTER_TWO);
+    });
+
+    test('is made although the last cursor happens to be an id', async () => {
+      const rows = tied.map((row) => ({ ...row, id: row.id + 198 }));
+      const { client } = await open(
+        byTime,
+        breakingAfter(2, (_input, { cursor }) => after(rows, cursor)),
+      );
+      expect(await readAll(client.list())).toMatchObject(FAILS_AFTER_TWO);
+    });
+
+    test.each([
+      [401, FAILS_AFTER_TWO],
+      [500, FAILS_AFTER_TWO],
+      [410, { error: undefined }],
+    ])(
+      'that is refused with %i is given up only if that may be about its cursor',
+      async (status, expected) => {
+        const starts = [];
+        const rows = (_input, { cursor }) => {
+          if (starts.length === 2) throw new StatusError(status, 'no');
+          return after(tied, cursor);
+        };
+        const use = [(_ctx, next) => next().catch(next)];
+        const { client } = await open(byTime, breakingAfter(2, rows, starts), { use });
+        expect(await readAll(client.list())).toMatchObject(expected);
+      },
+    );
+
     test('does not keep a feed that starts now from its cursor', async () => {
       let calls = 0;
       const { client } = await open(bySeq, async function* (_input, ctx) {

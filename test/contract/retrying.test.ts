@@ -272,8 +272,32 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
       const call = (headers) => timed(client.get(undefined, { headers }));
       expect((await call(() => Promise.reject(refused))).error).toBe(refused);
       expect((await call(() => new Promise(() => {}))).error).toMatchObject({ code: 'TIMEOUT' });
+      const { value, ms } = await timed(
+        read(client.list(undefined, { headers: () => new Promise(() => {}), resumeFor: 2000 })),
+      );
+      expect([value.error.code, ms < 2200]).toEqual(['TIMEOUT', true]);
       expect((await call(() => ({ 'no name': 'x' }))).error).toMatchObject({ code: 'INVALID_ARGUMENT' });
     });
+  });
+
+  test('an onRetry that rejects cancels its call', async () => {
+    const { client } = await openScripted(over, methods);
+    const cause = new Error('a bug');
+    const { error } = await timed(client.get(undefined, { onRetry: () => Promise.reject(cause) }));
+    expect(error).toMatchObject({ code: 'CANCELLED', cause });
+  });
+
+  test('a signal ends a call whose middleware hangs, and frees its key', async () => {
+    const use = [(ctx, next) => (ctx.input ? new Promise(() => {}) : next())];
+    const { client, serve } = await openScripted(over, { post: unary({ ordered: true }) }, { use });
+    await serve({ post: () => 'posted' });
+    const controller = new AbortController();
+    const calls = Promise.allSettled([client.post('hang', { signal: controller.signal }), client.post()]);
+    controller.abort();
+    expect((await timed(calls)).value).toMatchObject([
+      { reason: { code: 'CANCELLED' } },
+      { value: 'posted' },
+    ]);
   });
 
   describe('a call with a parent', () => {

@@ -1,7 +1,8 @@
 // Nothing that stands between the client and the gateway may pass for the service.
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import {
+  checkpoint,
   createHttpClient,
   defineContract,
   isDeclaredError,
@@ -13,7 +14,7 @@ import { startIbus, startProcess } from '../support/cli.js';
 import { openBus, sharedServer } from '../support/harness.js';
 import { listen, mountGateway, openContractGateway } from '../support/http.js';
 import { feed } from '../fixtures/gateway/feed.js';
-import { range } from '../support/streams.js';
+import { aborted, range } from '../support/streams.js';
 
 const server = sharedServer();
 
@@ -111,6 +112,25 @@ test.each([
     false,
     false,
   ]);
+});
+
+test('a quiet feed that opens with a checkpoint tells when it is reconnecting, and when it is back', async () => {
+  async function* quiet(_input, { cursor = 0, signal }) {
+    yield checkpoint(cursor);
+    await aborted(signal);
+  }
+  const { client, http } = await openContractGateway(
+    server,
+    { quiet: stream({ cursor: (id) => id }) },
+    { quiet },
+  );
+  const states = [];
+  const options = { onRetry: () => states.push('reconnecting'), onHeaders: () => states.push('live') };
+  const subscription = client.quiet(undefined, options).subscribe();
+  onTestFinished(() => subscription.unsubscribe());
+  await expect.poll(() => states, { timeout: 10_000 }).toEqual(['live']);
+  http.closeAllConnections();
+  await expect.poll(() => states, { timeout: 10_000 }).toEqual(['live', 'reconnecting', 'live']);
 });
 
 async function startFeedService() {

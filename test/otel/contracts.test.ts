@@ -44,6 +44,29 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
     expect([retriesIn(span), await sum('ibus_client_retries_total')]).toEqual([retries, retries]);
   });
 
+  test('a hand-over is a resume inside the span, and no error in any span or metric', async () => {
+    async function* rows(_input, { cursor, signal }) {
+      yield (cursor ?? 0) + 1;
+      if (cursor === undefined) await aborted(signal);
+    }
+    const { client, another, service, callSpan, spans, scrape, sum } = await start(
+      { rows: stream({ cursor: (row) => row }) },
+      { rows },
+    );
+    const deploy = async (row) => row === 1 && (await another(), service.stop());
+    expect(await read(client.rows(), deploy)).toEqual({ items: [1, 2], error: undefined });
+    const served = () => spans().filter(({ kind }) => kind === SpanKind.SERVER);
+    await expect.poll(served).toHaveLength(2);
+    expect([callSpan().attributes['rpc.status_code'], retriesIn(callSpan())]).toEqual(['OK', 1]);
+    expect(
+      spans()
+        .filter(hasFailed)
+        .map(({ kind, attributes }) => [kind, attributes]),
+    ).toEqual([]);
+    expect(await scrape()).not.toContain('error_type');
+    expect(await sum('ibus_client_open_streams')).toBe(0);
+  });
+
   const Row = z.object({ id: z.number() });
   const METHODS = {
     get: unary({ output: Row, errors: { GONE: { status: 410 } } }),

@@ -83,6 +83,8 @@ export class BusAttempt implements Attempt, CallOwner {
   }
 
   cancel(error: BusError): void {
+    // After a response there is at most an upload left, which is the handler's to finish or decline.
+    if (this.#result?.response) return;
     this.#cancelled ??= error;
     this.#exchange?.fail(error);
   }

@@ -13,7 +13,7 @@ import type { Handling } from './answers.js';
 import { captureHeaders } from './call-headers.js';
 import { checkTerms, CLIENT_KEYS } from './call-options.js';
 import type { ClientOptions, MethodOptions } from './client-types.js';
-import { coldStream } from './cold-stream.js';
+import { coldStream, type Reader } from './cold-stream.js';
 import { ContractCall, type ClientPlan } from './contract-call.js';
 import { prepareCall, type PreparedCall, type RelayTerms } from './prepared-call.js';
 import type { Transport } from './transport.js';
@@ -74,12 +74,13 @@ export class Caller {
       return coldStream(refusal(name, method, input, given, error));
     }
     let readings = 0;
-    return coldStream((reader) => {
+    const read = (reader: Reader<Item>): Promise<unknown> => {
       if (readings++ === 0 || call.upload?.repeatable !== false)
         return new ContractCall(this.#plan, call, reader).run();
       const message = 'an earlier reading of this stream has used up its upload';
       return Promise.reject(new BusError('ALREADY_CONSUMED', message));
-    });
+    };
+    return coldStream(read, call.upload && (() => readings++ === 0 && call.upload?.letGo()));
   }
 }
 

@@ -7,11 +7,14 @@ import type { Stream } from '../../sections/section.js';
 
 type Read<Item> = (reader: Reader<Item>) => Promise<unknown>;
 
-/** A stream that runs `read` anew for each subscriber and each loop. */
-export function coldStream<Item>(read: Read<Item>): Stream<Item> {
+/**
+ * A stream that runs `read` anew for each subscriber and each loop.
+ * @param onUnread Hears of a loop that is left before its first step.
+ */
+export function coldStream<Item>(read: Read<Item>, onUnread = ignore): Stream<Item> {
   const stream = new Observable<Item>((subscriber) => new Subscription(read, subscriber)) as Stream<Item>;
   // Not a literal in the assignment, for the reason given in `Channel`.
-  const iterate = (): AsyncIterator<Item> => new Loop(read).iterator;
+  const iterate = (): AsyncIterator<Item> => new Loop(read, onUnread).iterator;
   stream[Symbol.asyncIterator] = iterate;
   return stream;
 }
@@ -90,14 +93,16 @@ class Loop<Item> extends Reader<Item> {
     [Symbol.asyncIterator]: () => this.iterator,
   };
   readonly #read: Read<Item>;
+  readonly #onUnread: () => void;
   readonly #waiters = new Fifo<(step: Step<Item> | Promise<never>) => void>();
   #running: Promise<void> | undefined;
   #wake: (() => void) | undefined;
   #ended = false;
   #thrown: { error: unknown } | undefined;
 
-  constructor(read: Read<Item>) {
+  constructor(read: Read<Item>, onUnread: () => void) {
     super();
+    this.#onUnread = onUnread;
     this.#read = read;
   }
 
@@ -125,7 +130,8 @@ class Loop<Item> extends Reader<Item> {
 
   /** Resolves once the call has ended and its middleware has unwound. */
   async #leave(): Promise<Step<Item>> {
-    if (!this.#ended) this.leave();
+    if (!this.#ended && this.#running) this.leave();
+    else if (!this.#ended) this.#onUnread();
     this.#thrown = undefined;
     this.#end();
     await this.#running;

@@ -9,6 +9,7 @@ import type { StreamMethod, UnaryMethod } from '../method.js';
 import { through, type Middleware } from '../middleware.js';
 import { fromStatus, isUnavailable, resumeFailed, RpcError } from '../rpc-error.js';
 import { isPending } from '../schema.js';
+import { isHandOver } from '../wire.js';
 import { outputOf, receivedError, type Handling } from './answers.js';
 import { fixedHeaders, headersOfAttempt, type CallHeaders, type HeaderValues } from './call-headers.js';
 import type { ClientContext, ClientOptions } from './client-types.js';
@@ -132,7 +133,16 @@ export class ContractCall implements AttemptListener {
     if (options.signal) signals.delete(options.signal, this);
     if (options.parent) signals.delete(options.parent.signal, this);
     upload?.letGo();
-    this.#observation?.end(error instanceof RpcError ? error.status : this.#status, error);
+    if (this.#passesOnHandOver(error)) this.#observation?.end(undefined, cancelled(error));
+    else this.#observation?.end(error instanceof RpcError ? error.status : this.#status, error);
+  }
+
+  /** A gateway's client resumes by itself, so to the gateway a hand-over is an ordinary end. */
+  #passesOnHandOver(error: unknown): boolean {
+    if (!this.#call.relay?.onFailure || !this.#call.resumable) return false;
+    return error instanceof RpcError
+      ? isHandOver(error as RpcError)
+      : error instanceof BusError && error.code === 'CLOSED';
   }
 
   #waitForTurn(): Promise<void> {
@@ -169,12 +179,12 @@ export class ContractCall implements AttemptListener {
       this.#deadline = this.#deadlineFrom(performance.now() - waitedMs);
       output = await this.#tryUntilAnswered();
     };
-    await through(
-      this.#plan.use,
-      ctx,
-      next,
-      () => !upload?.usedUp && (resumable || !this.#delivery?.delivered),
-    );
+    const mayRepeat = (): boolean => !upload?.usedUp && (resumable || !this.#delivery?.delivered);
+    await new Promise((resolve, reject) => {
+      // Until it calls `next`, middleware has nothing to unwind, and must not keep a cancelled call waiting.
+      this.#current = { cancel: (error) => reject(this.#withFacts(error)) };
+      through(this.#plan.use, ctx, next, mayRepeat).then(resolve, reject);
+    });
     return output;
   }
 
@@ -200,7 +210,7 @@ export class ContractCall implements AttemptListener {
         const error = await receivedError(thrown, call, handling);
         const reach = attempt.reachOf(thrown);
         const mayRetry = this.#mayRetry(error, reach);
-        if (delivery?.endAttempt(mayRetry) && !this.#stopped) continue;
+        if (delivery?.endAttempt(error) && !this.#stopped) continue;
         call.relay?.onFailure?.(reach, attempt.wasTaken);
         if (!mayRetry || call.relay?.onFailure) throw this.#giveUp(error, attempt);
         clock ??= new RetryClock(this.#retryLimit());
@@ -278,8 +288,11 @@ export class ContractCall implements AttemptListener {
     if (now >= clock.lastTryAt || dueAt >= this.#deadline) return false;
     await this.#delivery?.checkResumable(error);
     this.#observation?.retried();
-    for (const { onRetry } of [this.#plan.defaults, options])
-      onRetry?.({ method: name, attempt: this.#attempts, error: error as Error });
+    const event = { method: name, attempt: this.#attempts, error: error as Error };
+    for (const { onRetry } of [this.#plan.defaults, options]) {
+      const told: unknown = onRetry?.(event);
+      if (isPending(told)) told.then(undefined, (reason) => this.abort(reason));
+    }
     while (!clock.isFresh) {
       await this.#sleepUntil(dueAt);
       now = performance.now();
@@ -305,7 +318,12 @@ export class ContractCall implements AttemptListener {
   }
 
   #waitForHeaders(headers: PromiseLike<HeaderValues>): Promise<HeaderValues> {
-    return this.#wait('waiting for its headers', (resolve, reject) => void headers.then(resolve, reject));
+    const dueAt = Math.min(this.#deadline, performance.now() + this.#retryLimit());
+    return this.#wait(
+      'waiting for its headers',
+      (resolve, reject) => void headers.then(resolve, reject),
+      dueAt,
+    );
   }
 
   #sleepUntil(dueAt: number): Promise<void> {
@@ -323,6 +341,7 @@ export class ContractCall implements AttemptListener {
   #wait<T = void>(
     where: string,
     begin: (resolve: (value: T) => void, reject: (error: unknown) => void) => (() => void) | undefined,
+    dueAt = this.#deadline,
   ): Promise<T> {
     const timer = new Timer(() => this.#current?.cancel(this.#timedOut(where)));
     return new Promise<T>((resolve, reject) => {
@@ -333,7 +352,7 @@ export class ContractCall implements AttemptListener {
       };
       this.#current = { cancel };
       if (this.#stopped) cancel(this.#stopped);
-      else timer.set(this.#deadline);
+      else timer.set(dueAt);
     }).finally(() => timer.clear());
   }
 

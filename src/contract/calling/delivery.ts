@@ -3,7 +3,7 @@ import { Timer } from '../../async/timer.js';
 import { cancelled } from '../../transport/call-options.js';
 import type { Cursor } from '../cursor-types.js';
 import type { StreamMethod } from '../method.js';
-import { resumeFailed } from '../rpc-error.js';
+import { resumeFailed, RpcError } from '../rpc-error.js';
 import { isBytes, isPending, validatorOf } from '../schema.js';
 import { TableReader } from '../table.js';
 import { accept, type Handling } from './answers.js';
@@ -67,11 +67,11 @@ export class Delivery {
   }
 
   /** An attempt has failed. Returns true if it was a look back that came to nothing, so the next should follow at once. */
-  endAttempt(mayRetry: boolean): boolean {
+  endAttempt(error: unknown): boolean {
     const expired = this.#lookBackExpired;
     this.#lookBackTimer?.clear();
     this.#lookBackExpired = false;
-    return ((expired || !mayRetry) && this.place.stopLookingBack()) || expired;
+    return ((expired || mayBeAboutCursor(error)) && this.place.stopLookingBack()) || expired;
   }
 
   /** Rejects if going on could skip items. */
@@ -136,9 +136,9 @@ export class Delivery {
     // A relay's reader has then written out the item before.
     await this.#reader.notReady();
     if (this.#reader.failure) throw this.#reader.failure;
-    if (!this.place.checkpoint(checkpoint)) return;
-    this.progressed = true;
-    await this.#call.relay?.onCheckpoint?.(checkpoint as Cursor);
+    if (this.place.checkpoint(checkpoint)) this.progressed = true;
+    // Even one that changes nothing tells a gateway's client that its stream is open again.
+    if (!this.place.looksBack) await this.#call.relay?.onCheckpoint?.(checkpoint as Cursor);
   }
 
   async #readLandmarks(): Promise<void> {
@@ -150,4 +150,12 @@ export class Delivery {
       this.place.advance(cursor, value);
     }
   }
+}
+
+/** A service may refuse an earlier cursor, as too old for instance. A fault or a bad login says nothing of it. */
+function mayBeAboutCursor(error: unknown): boolean {
+  if (!(error instanceof RpcError)) return false;
+  return (
+    error.code === 'RESUME_FAILED' || (error.status < 500 && ![401, 403, 408, 429].includes(error.status))
+  );
 }

@@ -2,7 +2,7 @@ import { invalid, isRecord, show } from '../../errors.js';
 import type { Cursor } from '../cursor-types.js';
 import { CURSOR_RULE, isCursor, misfitOf } from '../cursor.js';
 import type { StreamMethod } from '../method.js';
-import { resumeFailed } from '../rpc-error.js';
+import { resumeFailed, type RpcError } from '../rpc-error.js';
 
 /** A cursor in a form that can be compared. */
 type Key = string | number;
@@ -28,6 +28,11 @@ export class Place {
   #previous: Cursor | undefined;
   /** That of the last item. Absent after a checkpoint. */
   #key: Key | undefined;
+  /** The last item's `id`, if it has one. */
+  #id: unknown;
+  /** Whether every cursor so far has held its item's id. */
+  #cursorsAreIds = true;
+  /** Whether the next item might have the same cursor as the last. */
   #mayBeShared = false;
   #behind: ReadonlySet<Key> | undefined;
   #shared: Key | undefined;
@@ -58,15 +63,20 @@ export class Place {
     const key = keyOf(this.#checked(cursor));
     if (this.looksBack) {
       if (key !== this.#key) throw resumeFailed('its last item has changed');
-      return (this.looksBack = false);
+      this.looksBack = false;
+      if (idOf(value) === this.#id) return false;
+      throw sharedCursor(key);
     }
+    if (this.#mayBeShared && key === this.#key && this.#behind?.has(key)) throw sharedCursor(key);
     if (this.#behind?.has(key))
       throw resumeFailed(`the handler sent ${showKey(key)} again; it must go on strictly after ctx.cursor`);
     if (key === this.#key) this.#shared = key;
     this.#previous = this.cursor;
     this.cursor = typeof cursor === 'object' ? ([...(cursor as Key[])] as [Key]) : key;
     this.#key = key;
-    this.#mayBeShared = !identifies(this.cursor, value);
+    this.#id = idOf(value);
+    this.#cursorsAreIds &&= identifies(this.cursor, value);
+    this.#mayBeShared = !this.#cursorsAreIds;
     this.#moved = true;
     this.#keep(key);
     return true;
@@ -90,11 +100,7 @@ export class Place {
         'its cursor is a number past 2^53, which may have lost digits; send it as a string',
         cause,
       );
-    if (this.#shared === undefined) return;
-    throw resumeFailed(
-      `several items have the cursor ${showKey(this.#shared)}, so some could be lost`,
-      cause,
-    );
+    if (this.#shared !== undefined) throw sharedCursor(this.#shared, cause);
   }
 
   /** Call before the stream is called again. */
@@ -127,6 +133,14 @@ export class Place {
 
 function keyOf(cursor: Cursor): Key {
   return typeof cursor === 'object' ? JSON.stringify(cursor) : cursor;
+}
+
+function sharedCursor(key: Key, cause?: unknown): RpcError {
+  return resumeFailed(`several items have the cursor ${showKey(key)}, so some could be lost`, cause);
+}
+
+function idOf(value: unknown): unknown {
+  return isRecord(value) && typeof value.id !== 'object' ? value.id : undefined;
 }
 
 function isUnsafeInteger(part: unknown): boolean {

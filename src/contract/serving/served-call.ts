@@ -4,6 +4,7 @@ import { invalid, show } from '../../errors.js';
 import type { Cursor } from '../cursor-types.js';
 import type { ContractMethod } from '../method.js';
 import { invalidInput, issuesOf, markDeclared, RpcError } from '../rpc-error.js';
+import { captureData } from '../wire.js';
 import type { ServerContext } from './server-types.js';
 
 /** A method with what a service has for it. */
@@ -113,8 +114,6 @@ const RESPONSE_HEADERS = lazy((call) => (call.responseHeaders ??= new Headers())
 function declaredError({ name, method }: Route, code: string, data: unknown): RpcError {
   const declaration = method.errors[code];
   if (declaration === undefined) throw invalid(`${name} declares no error ${show(code)}`);
-  return markDeclared(
-    new RpcError(code, { status: declaration.status, message: declaration.message, data }),
-    method,
-  );
+  const { status, message } = declaration;
+  return captureData(markDeclared(new RpcError(code, { status, message, data }), method));
 }
