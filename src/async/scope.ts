@@ -28,12 +28,14 @@ class LastingScope extends AsyncResource {
   }
 }
 
+const Scope = parseInt(process.versions.node) >= 24 ? LastingScope : AsyncResource;
+
 /**
  * An async context of its own: it holds no `AsyncLocalStorage` value, and an `enterWith` inside
  * it reaches only its own later runs. Every handler starts in one, through `runInAsyncScope`.
  */
 export function freshScope(): AsyncResource {
-  return root.runInAsyncScope(() => new LastingScope('ibus-nats'));
+  return root.runInAsyncScope(() => new Scope('ibus-nats'));
 }
 
 /** A copy of the running async context, in which user code can be called later. */

@@ -21,8 +21,6 @@ export interface CallOwner {
   taken(): void;
   /** Comes before a failure, or a 503, whose code does not tell how far the request got. */
   reached(reach: Reach): void;
-  /** Nothing more will come. The reader may have more to read. */
-  ended(error: BusError | undefined): void;
 }
 
 export interface Failable {
@@ -35,7 +33,9 @@ export const OWNED_CALLS = Symbol.for('ibus-nats.OwnedCalls');
 /** What a bus does for calls that wait, or retry, outside it. */
 export interface OwnedCalls {
   readonly budget: RetryBudget;
-  /** Has `close` wait for a call, and fail it after the grace period. False if the bus takes no more calls. */
-  add(call: Failable): boolean;
+  /** False once the bus takes no new calls. */
+  isOpen(): boolean;
+  /** Has `close` wait for a call that has no attempt under way, and fail it after the grace period. */
+  add(call: Failable): void;
   delete(call: Failable): void;
 }

@@ -3,6 +3,7 @@ import { waitUntil } from '../async/alarm.js';
 import { InFlight } from '../async/in-flight.js';
 import { ignore } from '../async/promises.js';
 import { pace } from '../async/scheduler.js';
+import { nextTurn } from '../async/turns.js';
 import { BusError, checkBoolean, checkKeys, errorReporter, invalid } from '../errors.js';
 import { requestJson } from '../service/json-api.js';
 import { graceDeadline, SERVER_WAIT_MS, type Lifecycle } from '../service/lifecycle.js';
@@ -82,6 +83,8 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
   const services = new Set<Lifecycle>();
   const status = new ReplaySubject<ConnectionState>(1);
   let closing = false;
+  /** Set when the grace period of `close` is over. */
+  let cutOff: BusError | undefined;
 
   status.next(transport.state);
   transport.watch({
@@ -103,13 +106,18 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
     if (!admitted && !takesCalls()) throw new BusError('CLOSED', 'the bus is closed');
   }
 
+  /** A contract's call goes back and forth between the two sets, which takes it less than a turn. */
+  async function callsEnded(): Promise<void> {
+    while (!cutOff && edgeCalls.size + requester.calls.size > 0) {
+      await Promise.all([edgeCalls.emptied(), requester.calls.emptied()]);
+      await new Promise<void>(nextTurn);
+    }
+  }
+
   const ownedCalls: OwnedCalls = {
     budget: requester.retryBudget,
-    add(call) {
-      if (!takesCalls()) return false;
-      edgeCalls.add(call);
-      return true;
-    },
+    isOpen: takesCalls,
+    add: (call) => (cutOff ? call.fail(cutOff) : edgeCalls.add(call)),
     delete: (call) => edgeCalls.delete(call),
   };
 
@@ -156,9 +164,8 @@ function assemble(context: BusContext, own: OwnConnection | undefined): Bus {
       const deadline = graceDeadline(options);
       closing = true;
       await Promise.all([...services].map((service) => service.stop(deadline)));
-      // In this order, since a contract's call may yet start an exchange that outlives it.
-      await waitUntil(deadline, edgeCalls.emptied().then(() => requester.calls.emptied()));
-      const cutOff = new BusError('CLOSED', 'the bus was closed before the answer was complete');
+      await waitUntil(deadline, callsEnded());
+      cutOff = new BusError('CLOSED', 'the bus was closed before the answer was complete');
       for (const call of edgeCalls.list()) call.fail(cutOff);
       requester.failAll(cutOff);
       await waitUntil(performance.now() + SERVER_WAIT_MS, transport.flush());

@@ -52,9 +52,11 @@ export async function withConnection<T>(
 
 /** The client gives no reason when a server waits for TLS, or hangs up for want of a certificate. */
 function withTlsAdvice(error: unknown, { tlsca, tlscert, tlsfirst }: Connecting['flags']): unknown {
-  if (!(error instanceof BusError) || !/(TIMEOUT|CONNECTION_REFUSED)$/.test(error.message)) return error;
+  if (!(error instanceof BusError)) return error;
+  const { code } = (error.cause ?? {}) as { code?: unknown };
+  if (code !== 'TIMEOUT' && code !== 'CONNECTION_REFUSED') return error;
   const needs = [
-    ...(!tlsfirst && error.message.endsWith('TIMEOUT') ? ['--tlsfirst'] : []),
+    ...(!tlsfirst && code === 'TIMEOUT' ? ['--tlsfirst'] : []),
     ...(tlsca !== undefined && tlscert === undefined ? ['--tlscert'] : []),
   ];
   if (needs.length === 0) return error;

@@ -197,7 +197,7 @@ export class Call implements AttemptOwner<Attempt> {
     if (this.ended) return;
     this.ended = true;
     const { transport } = this.side.context;
-    const { terms, resource, trace, owner } = this.#plan;
+    const { terms, resource, trace } = this.#plan;
     const answer = this.#answer;
     const answered = this.#answered;
     this.#alarm.clear();
@@ -207,7 +207,6 @@ export class Call implements AttemptOwner<Attempt> {
     this.side.callEnded(this);
     const error = cause && callFailure(cause, { ...this.#origin(), resource }, this.#startedAt);
     if (trace) requestTracer.end(trace, answer && 'kind' in answer ? answer.statusCode : undefined, error);
-    owner?.ended(error);
     // An upload that fails after its answer has nobody else to tell.
     if (error && answered) transport.onError(error, this.#origin());
     else if (answer instanceof SectionAssembler) answer.end(error);

@@ -103,11 +103,6 @@ export class BusAttempt implements Attempt, CallOwner {
     this.#reach = reach;
   }
 
-  ended(error: BusError | undefined): void {
-    if (!error && this.#call.method.kind === 'stream' && this.#reach === undefined)
-      this.#terms.listener.arrived();
-  }
-
   #signal(): AbortSignal {
     const controller = new AbortController();
     this.#exchange = { fail: ({ cause }) => controller.abort(cause) };

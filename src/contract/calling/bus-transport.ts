@@ -1,12 +1,10 @@
-import { RetryBudget } from '../../async/retry-budget.js';
-import { ignore } from '../../async/promises.js';
 import type { Bus } from '../../bus/bus.js';
 import { OWNED_CALLS, type OwnedCalls } from '../../bus/call-owner.js';
 import { partitionOf } from '../../bus/partitions.js';
 import { invalid, show } from '../../errors.js';
 import type { Contract } from '../contract.js';
 import { BusAttempt } from './bus-attempt.js';
-import type { Transport } from './transport.js';
+import { unwatchedCalls, type Transport } from './transport.js';
 
 /** With another number of partitions, a key's calls would go to the wrong one, or to one that nobody serves. */
 export function checkBus(bus: Bus, { queue, partitions }: Contract): void {
@@ -26,7 +24,7 @@ export function busTransport(bus: Bus, contract: Contract, takesTables = true): 
   const calls = (bus as { [OWNED_CALLS]?: OwnedCalls })[OWNED_CALLS];
   const route = { bus, queue: contract.queue, takesTables, knowsOwners: calls !== undefined };
   return {
-    calls: calls ?? { budget: new RetryBudget(), add: () => true, delete: ignore },
+    calls: calls ?? unwatchedCalls(),
     partitionOf: ({ wsid = 0 }) => partitionOf(wsid, contract.partitions),
     start: (call, terms) => new BusAttempt(route, call, terms),
   };

@@ -100,10 +100,6 @@ export class ContractCall implements AttemptListener {
     if (!budget.isFull) budget.earn(this.#subject, this.#attempts > 1);
   }
 
-  arrived(): void {
-    this.#plan.transport.calls.delete(this);
-  }
-
   #begin(): void {
     const { transport, queue, signals } = this.#plan;
     const { name, options, headers } = this.#call;
@@ -116,7 +112,7 @@ export class ContractCall implements AttemptListener {
       partition: transport.partitionOf(this.#call),
       header: fixedHeaders(this.#plan.headers, headers),
     });
-    this.#admitted = transport.calls.add(this);
+    this.#admitted = transport.calls.isOpen();
     this.#reader?.belongTo(this);
     for (const signal of [options.signal, options.parent?.signal]) {
       if (signal?.aborted) this.abort(signal.reason);
@@ -129,7 +125,7 @@ export class ContractCall implements AttemptListener {
     const { transport, signals } = this.#plan;
     const { options, upload } = this.#call;
     this.#leaveLine();
-    transport.calls.delete(this);
+    if (this.#ctx) transport.calls.delete(this);
     if (options.signal) signals.delete(options.signal, this);
     if (options.parent) signals.delete(options.parent.signal, this);
     upload?.letGo();
@@ -177,12 +173,14 @@ export class ContractCall implements AttemptListener {
     let output: unknown;
     const next = async (): Promise<void> => {
       this.#deadline = this.#deadlineFrom(performance.now() - waitedMs);
+      this.#plan.transport.calls.delete(this);
       output = await this.#tryUntilAnswered();
     };
     const mayRepeat = (): boolean => !upload?.usedUp && (resumable || !this.#delivery?.delivered);
     await new Promise((resolve, reject) => {
       // Until it calls `next`, middleware has nothing to unwind, and must not keep a cancelled call waiting.
       this.#current = { cancel: (error) => reject(this.#withFacts(error)) };
+      this.#plan.transport.calls.add(this);
       through(this.#plan.use, ctx, next, mayRepeat).then(resolve, reject);
     });
     return output;
@@ -335,7 +333,7 @@ export class ContractCall implements AttemptListener {
   }
 
   /**
-   * Every wait between attempts goes through here, so that the deadline and `fail` end it.
+   * Every wait between attempts goes through here, so that the deadline and `fail` end it, and a closing bus waits for it.
    * @param begin May return the function that calls the wait off.
    */
   #wait<T = void>(
@@ -343,6 +341,7 @@ export class ContractCall implements AttemptListener {
     begin: (resolve: (value: T) => void, reject: (error: unknown) => void) => (() => void) | undefined,
     dueAt = this.#deadline,
   ): Promise<T> {
+    const { calls } = this.#plan.transport;
     const timer = new Timer(() => this.#current?.cancel(this.#timedOut(where)));
     return new Promise<T>((resolve, reject) => {
       const callOff = begin(resolve, reject);
@@ -351,9 +350,13 @@ export class ContractCall implements AttemptListener {
         reject(this.#withFacts(error));
       };
       this.#current = { cancel };
-      if (this.#stopped) cancel(this.#stopped);
-      else timer.set(dueAt);
-    }).finally(() => timer.clear());
+      if (this.#stopped) return cancel(this.#stopped);
+      timer.set(dueAt);
+      calls.add(this);
+    }).finally(() => {
+      timer.clear();
+      calls.delete(this);
+    });
   }
 
   #deadlineFrom(start: number): number {

@@ -1,4 +1,6 @@
 // What carries a contract's calls: the bus, or HTTP. It makes one attempt, and says how far that got.
+import { ignore } from '../../async/promises.js';
+import { RetryBudget } from '../../async/retry-budget.js';
 import type { OwnedCalls } from '../../bus/call-owner.js';
 import type { Observation } from '../../bus/telemetry.js';
 import type { BusError, Reach } from '../../errors.js';
@@ -12,6 +14,11 @@ export interface Transport {
   /** The partition that a call goes to, if the transport is the one to choose it. */
   partitionOf(call: PreparedCall): number | undefined;
   start(call: PreparedCall, terms: AttemptTerms): Attempt;
+}
+
+/** For a transport that has no `close` to wait for its calls. */
+export function unwatchedCalls(): OwnedCalls {
+  return { budget: new RetryBudget(), isOpen: () => true, add: ignore, delete: ignore };
 }
 
 /** What differs from one attempt to the next. */
@@ -35,8 +42,6 @@ export interface AttemptTerms {
 export interface AttemptListener {
   /** An instance has shown that it has the request. */
   taken(): void;
-  /** The whole answer has come. The reader may have more to read. */
-  arrived(): void;
 }
 
 export interface Attempt {

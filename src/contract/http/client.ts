@@ -1,15 +1,16 @@
-import { ignore } from '../../async/promises.js';
-import { RetryBudget } from '../../async/retry-budget.js';
 import { checkFunction, checkKeys, invalid, show } from '../../errors.js';
 import { CLIENT_KEYS } from '../calling/call-options.js';
 import type { Client, ClientOptions } from '../calling/client-types.js';
 import { clientOver } from '../calling/client.js';
-import type { Transport } from '../calling/transport.js';
+import { unwatchedCalls, type Transport } from '../calling/transport.js';
 import { checkContract, type Contract, type MetaOf } from '../contract.js';
 import { HttpAttempt, type HttpRoute } from './attempt.js';
 
 /** The options of `createHttpClient`. */
-export interface HttpClientOptions<Validate extends boolean = boolean, Meta = unknown> extends ClientOptions<Validate, Meta> {
+export interface HttpClientOptions<Validate extends boolean = boolean, Meta = unknown> extends ClientOptions<
+  Validate,
+  Meta
+> {
   /** The gateway, up to and with its prefix, such as `https://shop.example/api`. In a page it may be relative. */
   url: string | URL;
   /** In place of the global one, such as to add `credentials: 'include'`. */
@@ -52,7 +53,7 @@ function prefixOf(url: unknown): string {
 
 function httpTransport(route: HttpRoute): Transport {
   return {
-    calls: { budget: new RetryBudget(), add: () => true, delete: ignore },
+    calls: unwatchedCalls(),
     partitionOf: () => undefined,
     start: (call, terms) => new HttpAttempt(route, call, terms),
   };

@@ -68,6 +68,8 @@ export class Router {
       if (cursorText !== undefined) call.setCursor(await readCursor(route, cursorText));
       if (method.kind === 'stream') call.ctx.delivered = readCount(request.query[PARAMETER.delivered]?.[0]);
       const { state, use } = this.#plan;
+      if (state || use.length > 0) call.offerInput();
+      else call.ctx.input = call.input;
       if (state) {
         const made = state(call.ctx as ServerContext<undefined>);
         call.ctx.state = isPending(made) ? await made : made;

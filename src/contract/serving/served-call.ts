@@ -43,6 +43,7 @@ export class ServedCall {
       partition: core.partition,
       wsid: request.wsid,
       epoch: core.epoch,
+      input: undefined,
       state: undefined,
       cursor: undefined,
       delivered: 0,
@@ -51,7 +52,6 @@ export class ServedCall {
       [CALL]: this,
     };
     Object.defineProperty(ctx, 'signal', SIGNAL);
-    Object.defineProperty(ctx, 'input', INPUT);
     Object.defineProperty(ctx, 'headers', HEADERS);
     this.ctx = Object.defineProperty(ctx, 'responseHeaders', RESPONSE_HEADERS) as unknown as ServerContext;
   }
@@ -64,6 +64,11 @@ export class ServedCall {
     } catch (error) {
       throw invalidInput(issuesOf(error));
     }
+  }
+
+  /** For code that runs before the input is parsed. A caller that it turns away should not cost the parsing. */
+  offerInput(): void {
+    Object.defineProperty(this.ctx, 'input', INPUT);
   }
 
   /** Returns the function that removes the listener. It is called at once if the call has been aborted already. */
