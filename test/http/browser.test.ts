@@ -137,7 +137,9 @@ describe.runIf(canTestWith('Chromium', executablePath, 'put it on the PATH or se
     });
 
     test('the example page shows rows as they come, then the end or the error, and Stop reaches the handler', async () => {
-      const example = startProcess(process.execPath, ['--import', 'tsx', 'examples/gateway/main.ts']);
+      const example = startProcess(process.execPath, ['--import', 'tsx', 'examples/gateway/main.ts'], {
+        env: { NATS_URL: '' },
+      });
       // An orderly end, so that the example stops its own NATS server.
       onTestFinished(async () => void (example.child.kill(), await example.exited));
       const [url] = await example.printed(/http:\S+/);
