@@ -31,7 +31,7 @@ export interface CallPlan {
 
 type Outcome = BusError | ResponsePacket;
 
-/** Go's words, on which programs match. */
+/** Go's words, on which programs match. The error's `cause` says it plainly. */
 const WAIT_EXPIRED = 'NextMsg failed: Timeout expired';
 const STREAM_EXPIRED = 'sectioned communication is terminated: Timeout expired';
 
@@ -273,7 +273,13 @@ export class Call implements AttemptOwner<Attempt> {
     if (now >= dueAt) {
       const isStream = this.#answer instanceof SectionAssembler;
       const isOver = now >= this.#deadline;
-      const error = new BusError('TIMEOUT', isStream && isOver ? STREAM_EXPIRED : WAIT_EXPIRED);
+      const { timeout, idleTimeout } = this.#plan.terms;
+      const cause = new Error(
+        isOver
+          ? `the answer was not complete within the timeout of ${Math.round(timeout)} ms`
+          : `nothing came within the idleTimeout of ${idleTimeout} ms`,
+      );
+      const error = new BusError('TIMEOUT', isStream && isOver ? STREAM_EXPIRED : WAIT_EXPIRED, { cause });
       return isStream && !isOver && !first?.showsLife ? this.#failAsLost(error) : this.fail(error);
     }
     if (retrying && now >= retrying.at) {
