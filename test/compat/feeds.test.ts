@@ -90,7 +90,10 @@ describe.each(OLD_SERVICES)(ROUTE, (builds) => {
   });
 });
 
-const TUPLE_ROUTES = [...OLD_SERVICES, ...routes(['current', '1.1', 'current'], ['1.1', 'none', 'current'])];
+const TUPLE_ROUTES = [
+  ...OLD_SERVICES,
+  ...routes(['current', '1.1', 'current'], ['current', '1.1', '1.1'], ['1.1', 'none', 'current']),
+];
 
 describe.each(TUPLE_ROUTES)(`with tuples only in the current contract: ${ROUTE}`, (builds) => {
   const cursorIn = (build) => (build === 'current' ? CURSORS.tuple : CURSORS.id);

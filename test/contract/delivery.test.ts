@@ -139,3 +139,25 @@ describe('retries', () => {
     expect(await Promise.all(calls)).toEqual(range(3));
   });
 });
+
+test.each(['unary', 'stream'])(
+  'a %s handler that answers first still gets all of its upload',
+  async (kind) => {
+    const received = event();
+    const store = (_input, { upload }) => {
+      const chunks = upload[Symbol.asyncIterator]();
+      const readLater = async (first) => {
+        let size = (await first).value.length;
+        for await (const chunk of chunks) size += chunk.length;
+        return size;
+      };
+      received.resolve(readLater(chunks.next()));
+      return [];
+    };
+    const methods = { store: (kind === 'unary' ? unary : stream)({ upload: true }) };
+    const { client } = await openContract(server, methods, { handlers: { store } });
+    const call = client.store(undefined, { upload: Buffer.alloc(6_000_000) });
+    await (kind === 'unary' ? call : read(call));
+    expect(await received).toBe(6_000_000);
+  },
+);

@@ -95,6 +95,9 @@ function carry(carrier, values, spoil, fails) {
 
 const over = fc.constantFrom('the bus', 'HTTP');
 const SMALL_WINDOW = { limits: { windowBytes: 2048 } };
+// Texts are compared far faster than arrays of bytes.
+const asText = (item) =>
+  item instanceof Uint8Array ? Buffer.from(item).toString('hex') : JSON.stringify(item);
 
 test('what a handler yields', async () => {
   const scripts = fc.record({
@@ -126,7 +129,7 @@ test('what a handler yields', async () => {
         if (shape === 'bytes') value.fill(255);
         else (value.value ?? value).deep.note = 'spoilt';
       };
-      const expected = structuredClone(items);
+      const expected = items.map(asText);
       const carried = carrier !== 'array' && carry(carrier, pages, spoil, end === 'source fails');
       const handler = () => carried.source ?? (setTimeout(() => pages.splice(0).forEach(spoil), 1), pages);
 
@@ -143,7 +146,8 @@ test('what a handler yields', async () => {
         }),
       );
       await pass(100);
-      expect(value.items).toEqual(value.error ? expected.slice(0, value.items.length) : expected);
+      const got = value.items.map(asText);
+      expect(got).toEqual(value.error ? expected.slice(0, got.length) : expected);
       if (end === 'whole') expect(value.error).toBeUndefined();
       if (carried && end === 'source fails') expect(value.error).toBeDefined();
       if (carried) expect(carried.releases()).toBe(1);

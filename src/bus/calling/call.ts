@@ -207,7 +207,9 @@ export class Call implements AttemptOwner<Attempt> {
     this.side.callEnded(this);
     const error = cause && callFailure(cause, { ...this.#origin(), resource }, this.#startedAt);
     if (trace) requestTracer.end(trace, answer && 'kind' in answer ? answer.statusCode : undefined, error);
-    // An upload that fails after its answer has nobody else to tell.
+    // An upload that fails after its answer has nobody else to tell. After a refusal, that is no news.
+    const wasRefused = answer !== undefined && 'kind' in answer && answer.statusCode >= 400;
+    if (error && wasRefused) return;
     if (error && answered) transport.onError(error, this.#origin());
     else if (answer instanceof SectionAssembler) answer.end(error);
     else if (error) this.#plan.reject(error);

@@ -2,10 +2,14 @@ import { bytesOfChunk, sourceFailure } from '../../async/upload-source.js';
 import type { BusError } from '../../errors.js';
 import type { PreparedCall } from '../calling/prepared-call.js';
 import type { AttemptTerms } from '../calling/transport.js';
-import { EVENT_STREAM, writeCursor } from './wire.js';
+import { EVENT_STREAM, cursorInUrl } from './wire.js';
 
 /** The gateway's time ends a little before ours, so that its reason for giving up can still arrive. */
 const RETURN_TRIP_MS = 200;
+
+/** How much the buffers of a socket may hold. `fetch` asks for no more while that drains. */
+const SOCKET_BYTES = 4 << 20;
+const LONG_INPUT_LENGTH = 64 << 10;
 
 export interface UploadListener {
   /** @param unsentBytes What `fetch` has been given, and will send without a sign. */
@@ -21,18 +25,19 @@ export function urlOf(base: string, call: PreparedCall, terms: AttemptTerms): st
   const parameters = {
     input: upload && body,
     wsid,
-    cursor: cursor === undefined ? undefined : writeCursor(cursor),
+    cursor: cursor === undefined ? undefined : cursorInUrl(cursor),
     delivered: delivered || undefined,
     retry,
     timeout:
-      timesAreDefault && (upload || timeout === Infinity)
+      timesAreDefault && (upload || timeout === Infinity || (body?.length ?? 0) > LONG_INPUT_LENGTH)
         ? undefined
         : Math.ceil(Math.max(timeout * 0.9, timeout - RETURN_TRIP_MS, 1)),
     idleTimeout: method.kind === 'stream' ? options.idleTimeout : undefined,
     attempt: number,
   };
   const query = new URLSearchParams();
-  for (const [key, value] of Object.entries(parameters)) if (value !== undefined) query.set(key, String(value));
+  for (const [key, value] of Object.entries(parameters))
+    if (value !== undefined) query.set(key, String(value));
   return `${base}/${encodeURIComponent(name)}?${query.toString()}`;
 }
 
@@ -47,7 +52,10 @@ export async function initOf(
     ...given,
     accept: method.kind === 'stream' ? EVENT_STREAM : 'application/json',
   };
-  if (!upload) return { method: 'POST', headers, body, signal };
+  if (!upload) {
+    if (body !== undefined && body.length > LONG_INPUT_LENGTH) listener.moved(body.length);
+    return { method: 'POST', headers, body, signal };
+  }
   // Most browsers cannot stream a request, and none over HTTP/1.1. They keep a large blob on disk.
   if ('location' in globalThis && !('Deno' in globalThis)) {
     const whole = blob ?? (await new Response(toStream(upload, signal, listener)).blob());
@@ -59,16 +67,23 @@ export async function initOf(
   return { method: 'POST', headers, body: stream, signal, duplex: 'half', redirect: 'error', window: null };
 }
 
-function toStream(chunks: AsyncIterator<unknown>, signal: AbortSignal, listener: UploadListener): ReadableStream<Uint8Array> {
+function toStream(
+  chunks: AsyncIterator<unknown>,
+  signal: AbortSignal,
+  listener: UploadListener,
+): ReadableStream<Uint8Array> {
+  let sentBytes = 0;
   return new ReadableStream<Uint8Array>({
     start: (controller) => signal.addEventListener('abort', () => controller.error(signal.reason)),
     async pull(controller) {
       try {
-        const next = await chunks.next();
         listener.moved(0);
+        const next = await chunks.next();
         // A copy, since a source may fill the same buffer again.
-        if (next.done) controller.close();
-        else controller.enqueue(bytesOfChunk(next.value).slice());
+        const bytes = next.done ? undefined : bytesOfChunk(next.value).slice();
+        listener.moved(Math.min((sentBytes += bytes?.length ?? 0), SOCKET_BYTES));
+        if (bytes) controller.enqueue(bytes);
+        else controller.close();
       } catch (cause) {
         listener.failed(sourceFailure(cause));
       }

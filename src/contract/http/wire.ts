@@ -46,17 +46,20 @@ export function writeCursor(cursor: Cursor): string {
   return (typeof cursor === 'string' ? '' : TUPLE) + JSON.stringify(cursor).replace(/[^ -~]/g, escape);
 }
 
+/** A cursor in a URL. A tuple follows a lone quote, so that a 1.1 gateway refuses it, rather than take it for a string. */
+export function cursorInUrl(cursor: Cursor): string {
+  if (typeof cursor === 'object') return `"${JSON.stringify(cursor)}`;
+  return typeof cursor === 'string' && !PLAIN.test(cursor) ? JSON.stringify(cursor) : writeCursor(cursor);
+}
+
 /**
  * Nothing for text that is no cursor.
  * @param isTuple Whether the method's cursors are tuples, which may then come as plain JSON too.
  */
 export function readCursor(text: string, isTuple = false): Cursor | undefined {
   if (isNumeral(text)) return Number(text);
-  const json = text.startsWith(`${TUPLE}[`)
-    ? text.slice(1)
-    : isTuple || text.startsWith('"')
-      ? text
-      : undefined;
+  const isMarkedTuple = text.startsWith(`${TUPLE}[`) || (text.startsWith('"[') && text.endsWith(']'));
+  const json = isMarkedTuple ? text.slice(1) : isTuple || text.startsWith('"') ? text : undefined;
   try {
     const cursor: unknown = json === undefined ? text : JSON.parse(json);
     return isCursor(cursor) ? cursor : undefined;

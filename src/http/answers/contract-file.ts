@@ -7,11 +7,13 @@ import { checkVersion, isCached } from './conditions.js';
 /**
  * Writes a contract's stream of bytes as a file. If the client needs no bytes, the handler is cancelled at its first.
  * @param headersOf The handler's, which are there once it has yielded or ended.
+ * @param uploaded The file ends only once this has.
  */
 export async function replyWithContractFile(
   visit: Visit,
   items: AsyncIterable<RelayedItem>,
   headersOf: () => Headers,
+  uploaded: Promise<void> | undefined,
 ): Promise<void> {
   visit.response.appendHeader('Vary', 'Accept');
   let writer: ByteWriter | undefined;
@@ -21,6 +23,7 @@ export async function replyWithContractFile(
     const pause = writer.write(raw.data);
     if (pause) await pause;
   }
+  await uploaded;
   (writer ?? openFile(visit, headersOf()))?.end();
 }
 

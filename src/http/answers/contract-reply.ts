@@ -30,6 +30,8 @@ const RESUMED_OPENING_MS = 1000;
 export class ContractReply {
   /** The service's, once it has answered. */
   headers: Headers = new Headers();
+  /** A handler may answer before it has read its upload, but HTTP drops the rest of a body once the answer has ended. */
+  uploaded: Promise<void> | undefined;
   /** Set for a client of ours, which has its own retries. */
   readonly attempt: number | undefined;
   /** For the relay. */
@@ -73,6 +75,7 @@ export class ContractReply {
 
   async value(sent: RawValue | undefined): Promise<void> {
     const value = sent && (await this.#declared?.output(sent));
+    if (this.uploaded) await this.uploaded;
     const { response } = this.#visit;
     addHeaders(response, headersOfJson(this.headers));
     if (value) reply(response, 200, JSON_TYPE, value.data);
@@ -81,7 +84,7 @@ export class ContractReply {
 
   /** Throws only if it fails before its first byte, or is a file. */
   async stream(method: StreamMethod, items: AsyncIterable<RelayedItem>): Promise<void> {
-    if (this.isFile) return replyWithContractFile(this.#visit, items, () => this.headers);
+    if (this.isFile) return replyWithContractFile(this.#visit, items, () => this.headers, this.uploaded);
     const format = this.#format(method);
     const writer = new TextWriter(this.#visit.response, format, () => headersOfJson(this.headers));
     const opening = new Timer(() => writer.started || void writer.write(SSE_COMMENT));
@@ -104,6 +107,7 @@ export class ContractReply {
         const pause = writer.write(withHeaders(format.item(raw === item.raw ? item : { ...item, raw })));
         if (pause) await pause;
       }
+      await this.uploaded;
       writer.end(withHeaders(format.end()));
     } catch (thrown) {
       if (!writer.started) throw thrown;

@@ -99,6 +99,7 @@ export class ContractRoute {
     const upload = method.upload
       ? openUpload(visit, this.#limit('maxUploadBytes'), this.#settings.stallTimeout)
       : undefined;
+    answer.uploaded = upload?.over;
     try {
       if (method.kind === 'stream')
         await answer.stream(method, this.#relay.stream(name, given, { ...options, upload }));

@@ -79,14 +79,11 @@ export class DeclaredOnly {
     });
   }
 
-  /** A schema's message may quote the value, so only the operator gets to read it. */
+  /** A schema's message may quote the value, and its path the keys of a record, so only the operator gets to read it. */
   #refusal(issues: readonly SchemaIssue[], what: string): RpcError {
     this.#report(invalidOutput(issues, what));
     const message = "it does not fit the contract; the gateway's onError is told why";
-    return invalidOutput(
-      Array.from(issues, ({ path }) => ({ message, path })),
-      what,
-    );
+    return invalidOutput([{ message }], what);
   }
 }
 

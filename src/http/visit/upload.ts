@@ -1,7 +1,7 @@
 import { Alarm } from '../../async/alarm.js';
 import { deferred, ignore } from '../../async/promises.js';
 import { StatusError } from '../../errors.js';
-import { bodyTooLarge, checkLength } from './body.js';
+import { bodyBrokeOff, bodyTooLarge, checkLength } from './body.js';
 import type { Visit } from './visit.js';
 
 /** A request's body, read from the client only as fast as it is taken. It ends whole or throws a `StatusError`. */
@@ -14,7 +14,7 @@ export interface Upload extends AsyncIterableIterator<Uint8Array> {
 
 /** Throws a 413 if the declared length is over `limit`. */
 export function openUpload(
-  { request, signal }: Pick<Visit, 'request' | 'signal'>,
+  { request, response, signal }: Pick<Visit, 'request' | 'signal'> & Partial<Pick<Visit, 'response'>>,
   limit: number,
   stallTimeout: number,
 ): Upload {
@@ -42,7 +42,11 @@ export function openUpload(
   async function* read(): AsyncGenerator<Uint8Array, void, undefined> {
     signal.addEventListener('abort', onAbort);
     try {
-      for (let size = 0, piece; wanted && (piece = await nextPiece());) {
+      for (let size = 0; wanted;) {
+        const piece = await nextPiece();
+        // Once the answer has ended, a server throws the rest away, which would look like the end.
+        if (wanted && response?.isEnded) throw bodyBrokeOff();
+        if (piece === undefined) break;
         if ((size += piece.length) > limit) throw bodyTooLarge(limit);
         yield piece;
       }
