@@ -29,7 +29,7 @@ function fileOf({ code, page, line }: CodeBlock): string {
 
 const compiled = (file: string): string => join(SCRATCH, 'built', file.replace(/ts$/, 'js'));
 
-/** Does what docs/contracts.md says: kills the service in the middle of a stream, and starts it again. */
+/** Does what docs/start.md says: kills the service in the middle of a stream, and starts it again. */
 async function followTutorial(env: NodeJS.ProcessEnv): Promise<void> {
   const start = (name: string) =>
     spawn(process.execPath, [compiled(join(SCRATCH, name))], {

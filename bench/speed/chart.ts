@@ -1,5 +1,5 @@
 import { figure } from '../support/report.js';
-import { CONTRACT, medianOf, OURS, PLAIN, TITLES, ZOD, type Run } from './results.js';
+import { CONTRACT, isReleased, medianOf, OURS, PLAIN, TITLES, ZOD, type Run } from './results.js';
 
 const CHARTED = ['rows', 'batchedRows', 'echo64', 'echo1', 'shortStreams', 'blobs'] as const;
 const PANEL = { width: 450, height: 245 };
@@ -15,7 +15,8 @@ const COLOURS: Record<string, string> = {
 /** A panel of bars for each workload, each on a scale of its own from zero. */
 export function drawChart(runs: Run[]): string {
   const panels = CHARTED.map((workload, index) => {
-    const rates = [...(runs[0]?.get(workload)?.keys() ?? [])].map((name) => ({
+    const names = [...(runs[0]?.get(workload)?.keys() ?? [])].filter((name) => !isReleased(name));
+    const rates = names.map((name) => ({
       name,
       rate: medianOf(runs, workload, name, 'rate'),
     }));

@@ -10,6 +10,7 @@ export const MOLECULER = 'Moleculer 0.14';
 
 /** The name of one of ours on the last release. */
 export const released = (name: string): string => `released ${name}`;
+export const isReleased = (name: string): boolean => name.startsWith(released(''));
 
 export const TITLES: Record<WorkloadName, string> = {
   echo1: 'Echoes/s, 1 in flight',
@@ -54,7 +55,7 @@ function ratios(runs: Run[], workload: WorkloadName, name: string, other: string
 export function ratioTable(runs: Run[]): string {
   const workloads = [...(runs[0]?.keys() ?? [])];
   const others = [...new Set(workloads.flatMap((each) => [...(runs[0]?.get(each)?.keys() ?? [])]))].filter(
-    (name) => name !== BARE && !name.startsWith(released('')),
+    (name) => name !== BARE && !isReleased(name),
   );
   const cell = (value: number, format: (value: number) => string): string =>
     Number.isNaN(value) ? '' : format(value);
