@@ -16,6 +16,7 @@ import type { BalancePlan } from './options.js';
 import { Peers } from './peers.js';
 import type { Member, Table } from './records.js';
 import { RollCall } from './roll-call.js';
+import { Suspects } from './suspects.js';
 import { TableStore, type Snapshot } from './table-store.js';
 import { hasShare, revise } from './table.js';
 import { LeaseMeter } from './telemetry.js';
@@ -37,6 +38,8 @@ export class Balancer implements Workload {
   readonly #peers: Peers;
   readonly #notices: Notices;
   readonly #rollCall: RollCall;
+  readonly #hooks: Hooks;
+  readonly #suspects: Suspects;
   readonly #absence: Absence;
   readonly #room: WaitingRoom;
   readonly #holdings: Holdings;
@@ -50,7 +53,7 @@ export class Balancer implements Workload {
   #failure: BusError | undefined;
 
   constructor(transport: Transport, plan: BalancePlan) {
-    const { queue, partitions, leaseMs, handoverMs } = plan;
+    const { queue, partitions, leaseMs, handoverMs, stopping, giveWay } = plan;
     const changed = (): void => this.#loop.wake();
     const failed = (error: unknown): void => this.#fail(error);
     const report = (error: unknown): void => transport.onError(error, { queue });
@@ -70,12 +73,14 @@ export class Balancer implements Workload {
       report: (error, partition) => transport.onError(error, { queue, partition }),
       failed: () => {
         meter.hookFailed();
-        this.#holdings.hookFailed();
         changed();
       },
     });
     const leaseId = (): string | undefined => (self.checkLease() ? self.id : undefined);
-    const served = (partition: number): void => meter.served(partition);
+    const served = (partition: number): void => {
+      meter.served(partition);
+      this.#suspects.served(partition);
+    };
 
     this.#plan = plan;
     this.#report = report;
@@ -85,8 +90,18 @@ export class Balancer implements Workload {
     this.#self = self;
     this.#store = new TableStore(bucket, queue, partitions, leaseMs);
     this.#peers = new Peers(bucket, queue, { changed, failed });
-    this.#rollCall = new RollCall({ queue, bucket, notices, leaseId, report });
-    this.#absence = new Absence(hooks, notices, partitions);
+    this.#rollCall = new RollCall({
+      queue,
+      bucket,
+      notices,
+      leaseId,
+      stopping,
+      report,
+      giveWay,
+    });
+    this.#hooks = hooks;
+    this.#suspects = new Suspects(notices, partitions);
+    this.#absence = new Absence(hooks, this.#suspects);
     this.#room = new WaitingRoom(leaseMs);
     this.#holdings = new Holdings(this.#room, { open: plan.open, hooks, handoverMs, changed, served });
   }
@@ -157,9 +172,10 @@ export class Balancer implements Workload {
 
   #hear(notice: Notice): void {
     this.#rollCall.hear(notice);
-    if (notice.kind === 'absent') this.#absence.heard(notice);
-    if (notice.kind === 'table written' && notice.id !== this.#self.id) this.#loop.wake();
-    if (notice.kind !== 'renewed' || notice.id === this.#self.id || this.#self.isFormer(notice.id)) return;
+    if ('id' in notice && (notice.id === this.#self.id || this.#self.isFormer(notice.id))) return;
+    this.#suspects.hear(notice);
+    if (notice.kind === 'table written') this.#loop.wake();
+    if (notice.kind !== 'renewed') return;
     this.#peers.heard(notice.id, notice.revision);
     this.#room.heardRenewal();
     if (!this.#self.joined && this.#room.othersGetThrough) this.#room.refuse();
@@ -197,7 +213,9 @@ export class Balancer implements Workload {
       return true;
     }
     const othersStay = members.some((member) => member.id !== id && !member.leaving);
-    this.#absence.review({ othersStay, serving: this.#holdings.servesAny });
+    const trouble = this.#hooks.takeTrouble();
+    this.#suspects.tell(id, trouble);
+    this.#absence.review(trouble, { othersStay, serving: this.#holdings.servesAny });
     const progress = this.#holdings.progress.bind(this.#holdings);
     const standing = {
       id,
@@ -206,6 +224,8 @@ export class Balancer implements Workload {
       epochFloor,
       waiting: this.#room.partitions,
       progress,
+      passTo: (partition: number, others: readonly Member[]) =>
+        this.#hooks.isFailing(partition) ? this.#suspects.nextToTry(partition, others) : undefined,
     };
     const revised = revise({ ...table, partitions, members }, standing);
     const outcome = await this.#store.replace(snapshot, revised);

@@ -31,6 +31,8 @@ export class Bucket {
   readonly #settings: BalanceSettings;
   readonly #jetStream: JetStream;
   readonly #report: (error: BusError) => void;
+  /** What JetStream last said of the bucket, if it exists. */
+  #info: Reply | undefined;
   #singleCopyReported = false;
   /** Whether it is known to have taken a write, since it was last found missing. */
   #inUse = false;
@@ -45,14 +47,32 @@ export class Bucket {
     this.timeoutMs = this.#jetStream.timeoutMs;
   }
 
+  /** The JetStream domain that has it, whether or not the options name that. */
+  get domain(): string | undefined {
+    return this.#settings.domain ?? this.#info?.domain;
+  }
+
+  /** Tells it from a bucket of the same name in another JetStream, for messages. */
+  get place(): string {
+    const { bucket } = this.#settings;
+    const info = this.#info;
+    if (this.domain !== undefined) return `bucket ${bucket} of domain ${this.domain}`;
+    if (info && isClustered(info)) return `bucket ${bucket} of cluster ${info.cluster?.name}`;
+    if (info?.cluster?.leader) return `bucket ${bucket} of server ${info.cluster.leader}`;
+    return `bucket ${bucket} of its own server`;
+  }
+
   /** Creates the bucket if it is missing, and throws unless it can keep leases safely. */
   async open(): Promise<void> {
     if ((this.#settings.replicas ?? 1) > 1 && this.#serverIsTooOld) throw this.#tooOld();
     let reply = await this.#jetStream.api('STREAM.INFO');
-    if (failedWith(reply, 'noStream')) reply = await this.#create();
+    const created = failedWith(reply, 'noStream');
+    if (created) reply = await this.#create();
     if (failedWith(reply, 'streamExists')) reply = await this.#jetStream.api('STREAM.INFO');
     if (!reply.config) throw this.#refusal(reply);
     this.#checkConfig(reply.config);
+    // The answer to a creation does not always say where it took place.
+    this.#info = created ? await this.#jetStream.api('STREAM.INFO') : reply;
     if (reply.config.num_replicas === 1 && isClustered(reply)) this.#reportSingleCopy();
   }
 
@@ -88,6 +108,7 @@ export class Bucket {
     const reply = await this.#jetStream.api('STREAM.INFO');
     if (failedWith(reply, 'noStream')) return false;
     if (!reply.state) throw this.#refusal(reply);
+    this.#info = reply;
     return reply.state.last_seq > 0;
   }
 

@@ -19,6 +19,8 @@ export class Holdings {
   /** Its share, once the table shows all of that as held. */
   #share: readonly number[] | undefined;
   #hasServedShare = false;
+  /** Whether the table gives it nothing to serve. */
+  #spare = true;
 
   constructor(room: WaitingRoom, terms: HoldingsTerms) {
     this.#room = room;
@@ -34,10 +36,13 @@ export class Holdings {
     return [...this.#holdings.values()].some(({ serving }) => serving);
   }
 
-  /** Once true, it stays so while partitions come and go, until a hook fails or the lease ends. */
+  /**
+   * Once true, it stays so while partitions come and go, until the lease ends. A partition whose hook
+   * fails is left out of account, unless the instance serves no other.
+   */
   get servesShare(): boolean {
     this.#checkShare();
-    return this.#hasServedShare;
+    return this.#hasServedShare && (this.#spare || !this.#terms.hooks.lastFailed || this.servesAny);
   }
 
   progress(partition: number): ReturnType<Standing['progress']> {
@@ -54,21 +59,20 @@ export class Holdings {
   follow(table: Table, own: Member, { leaving, stopping }: { leaving: boolean; stopping: boolean }): void {
     this.#checkShare();
     this.#share = own.gets.length === 0 && hasShare(table, own) ? own.holds : undefined;
+    this.#spare = own.holds.length + own.gets.length === 0;
     const coming = new Set(leaving ? [] : own.gets);
     this.#room.refuse(this.#room.partitions.filter((partition) => !coming.has(partition)));
     for (const partition of coming) this.#add(partition);
     for (const partition of own.holds) this.#live(partition)?.take(BigInt(table.epoch));
     // An instance that only meant to stay out keeps what nobody else can take.
-    for (const { partition, awaited } of dueReleases(table, own))
-      if (awaited || stopping) this.#live(partition)?.release(awaited);
+    const releases = dueReleases(table, own).filter(({ awaited }) => awaited || stopping);
+    for (const { partition, awaited } of releases) this.#live(partition)?.release(awaited);
+    const awaited = releases.filter(({ awaited }) => awaited).map(({ partition }) => partition);
+    this.#terms.hooks.abandonHung('onAssigned', awaited);
   }
 
   resumeAll(): void {
     for (const holding of this.#holdings.values()) holding.resume();
-  }
-
-  hookFailed(): void {
-    this.#forgetShare();
   }
 
   loseAll(reason: BusError): void {
@@ -91,8 +95,9 @@ export class Holdings {
   }
 
   #checkShare(): void {
-    this.#hasServedShare ||=
-      this.#share?.every((partition) => this.#holdings.get(partition)?.serving) ?? false;
+    const tried = (partition: number): boolean =>
+      this.#holdings.get(partition)?.serving === true || this.#terms.hooks.isFailing(partition);
+    this.#hasServedShare ||= this.#share?.every(tried) ?? false;
   }
 
   #forgetShare(): void {

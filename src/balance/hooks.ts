@@ -5,6 +5,7 @@ import type { BalanceHooks } from './options.js';
 import { settlesWithin } from './settles-within.js';
 
 type HookName = keyof BalanceHooks;
+export type AwaitedHook = 'onAssigned' | 'onRevoked';
 
 export interface HookEvents {
   report(error: unknown, partition: number): void;
@@ -14,7 +15,10 @@ export interface HookEvents {
 
 /** The partitions that hooks keep from being served. */
 export interface HookTrouble {
-  readonly partitions: readonly number[];
+  readonly onAssigned: readonly number[];
+  readonly onRevoked: readonly number[];
+  /** Those of `onAssigned`, and all others for which that hook has failed since it last succeeded for any. */
+  readonly inARow: readonly number[];
   /** How long a hook was waited for, if one hangs; else 0. */
   readonly waitedMs: number;
 }
@@ -33,6 +37,9 @@ export class Hooks {
   readonly #hooks: BalanceHooks;
   readonly #events: HookEvents;
   readonly #thrown = new Set<number>();
+  /** The partitions whose latest `onAssigned` has thrown or timed out. */
+  readonly #failing = new Set<number>();
+  readonly #failedInARow = new Set<number>();
   readonly #hung = new Set<HungCall>();
   /** By partition, an abandoned `onAssigned` that no other has followed yet. */
   readonly #abandoned = new Map<number, Promise<boolean>>();
@@ -46,9 +53,20 @@ export class Hooks {
     this.#events = events;
   }
 
+  /** Whether `onAssigned` has failed since it last succeeded for any partition. */
+  get lastFailed(): boolean {
+    return this.#failedInARow.size > 0;
+  }
+
+  /** Whether the partition's latest `onAssigned` has thrown or timed out. */
+  isFailing(partition: number): boolean {
+    return this.#failing.has(partition);
+  }
+
   /** Resolves to whether the partition may be served. */
   async assigned(partition: number, epoch: bigint): Promise<boolean> {
     this.#abandoned.delete(partition);
+    this.#failing.delete(partition);
     const undoing = this.#undoing.get(partition);
     this.#undoing.delete(partition);
     if (undoing && !(await this.#outwait('onRevoked', partition, undoing))) return false;
@@ -58,9 +76,13 @@ export class Hooks {
       this.#undoIfItSucceeds(partition, call);
       return false;
     }
-    if (await call) return true;
+    if (await call) {
+      this.#failing.delete(partition);
+      this.#failedInARow.clear();
+      return true;
+    }
     this.#thrown.add(partition);
-    this.#events.failed();
+    this.#failed('onAssigned', partition);
     return false;
   }
 
@@ -75,18 +97,34 @@ export class Hooks {
 
   /** The calls that hang now, and those that have thrown since this was last asked. */
   takeTrouble(): HookTrouble {
-    const partitions = [...this.#thrown, ...[...this.#hung].map(({ partition }) => partition)];
+    const hung = (hook: AwaitedHook): number[] =>
+      [...this.#hung].filter(({ name }) => name === hook).map(({ partition }) => partition);
+    const onAssigned = [...this.#thrown, ...hung('onAssigned')];
     this.#thrown.clear();
-    return { partitions, waitedMs: this.#hung.size > 0 ? this.#timeoutMs : 0 };
+    return {
+      onAssigned,
+      onRevoked: hung('onRevoked'),
+      inARow: [...new Set([...onAssigned, ...this.#failedInARow])],
+      waitedMs: this.#hung.size > 0 ? this.#timeoutMs : 0,
+    };
   }
 
   /** Stops waiting for the calls of a hook that hang, so that their partitions can move on. */
-  abandonHung(name: HookName): void {
-    for (const call of this.#hung) if (call.name === name) call.abandon();
+  abandonHung(name: AwaitedHook, only?: readonly number[]): void {
+    for (const call of this.#hung)
+      if (call.name === name && (only?.includes(call.partition) ?? true)) call.abandon();
+  }
+
+  #failed(name: AwaitedHook, partition: number): void {
+    if (name === 'onAssigned') {
+      this.#failing.add(partition);
+      this.#failedInARow.add(partition);
+    }
+    this.#events.failed();
   }
 
   /** Resolves to true once the call has settled, or to false if it hung and was abandoned. */
-  async #outwait(name: HookName, partition: number, call: Promise<unknown>): Promise<boolean> {
+  async #outwait(name: AwaitedHook, partition: number, call: Promise<unknown>): Promise<boolean> {
     if (!this.#hooks[name]) return true;
     // The timeout may grow during the wait.
     for (let waitedMs = 0; waitedMs < this.#timeoutMs;) {
@@ -102,7 +140,7 @@ export class Hooks {
       new BusError('TIMEOUT', `${fault}; if it needs longer, raise balance.hookTimeoutMs`),
       partition,
     );
-    this.#events.failed();
+    this.#failed(name, partition);
     const settled = await Promise.race([call.then(() => true), abandoned.promise.then(() => false)]);
     this.#hung.delete(hung);
     return settled;

@@ -19,6 +19,7 @@ export interface Reply {
   readonly message?: { readonly seq: number; readonly data?: string; readonly time: string };
   readonly config?: StreamConfig;
   readonly state?: { readonly last_seq: number };
+  readonly domain?: string;
   readonly cluster?: { readonly name?: string; readonly leader?: string };
 }
 

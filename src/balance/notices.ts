@@ -1,5 +1,5 @@
 // What the instances of a queue tell each other over core NATS, on `_IBUS.<queue>.leases`. Notices save
-// time and bring mistakes to light; only the bucket decides who holds a partition.
+// time, and bring mistakes to light and to an end; only the bucket grants a lease.
 //
 // After a write, every release sends `<id> <revision>` for a renewal, and a bare `<id>` for the table.
 // All other notices are JSON, which 1.1 ignores.
@@ -13,13 +13,35 @@ import { parseJson } from './jetstream.js';
 export type Notice =
   | { readonly kind: 'renewed'; readonly id: string; readonly revision: number }
   | { readonly kind: 'table written'; readonly id: string }
-  /** A newcomer asks who has a lease, and each of those answers where it keeps it. */
-  | { readonly kind: 'roll call' }
-  | { readonly kind: 'present'; readonly id: string; readonly place: string }
-  /** A newcomer was refused, because it would have served the queue beside the table. */
-  | { readonly kind: 'refused'; readonly place: string }
-  /** An instance stays out, because its hooks fail for these partitions, given as ranges. */
-  | { readonly kind: 'absent'; readonly partitions: string; readonly ms: number };
+  /** Asks who has a lease. An answer repeats the token, which only a subscriber can know. */
+  | { readonly kind: 'roll call'; readonly token: string }
+  | Presence
+  /** An instance was refused, or has stopped, because it would serve the queue beside the table. */
+  | { readonly kind: 'refused' | 'gave way'; readonly place: string }
+  /** A member's hook has thrown or hangs for these partitions, given as ranges. */
+  | {
+      readonly kind: 'hook failed';
+      readonly id: string;
+      readonly hook: 'onAssigned' | 'onRevoked';
+      readonly partitions: string;
+    }
+  /** A partition whose `onAssigned` had failed is served again. */
+  | { readonly kind: 'served'; readonly partition: number };
+
+/** The answer to a roll call. */
+export interface Presence {
+  readonly kind: 'present';
+  readonly token: string;
+  readonly id: string;
+  /** Where it keeps its lease, in words. */
+  readonly place: string;
+  /** The JetStream domain of that place, if it has one. */
+  readonly domain: string | undefined;
+  /** That of its table. */
+  readonly origin: string;
+  /** Since when that table has been served, as by `Date.now()`. An instance that is stopping does not say. */
+  readonly since: number | undefined;
+}
 
 export function noticeSubject(queue: string): string {
   return `_IBUS.${queue}.leases`;
@@ -38,13 +60,23 @@ function decodeNotice(data: Uint8Array): Notice | undefined {
 
   const notice = parseJson(data);
   if (!isRecord(notice)) return undefined;
-  const { kind, id, place, partitions, ms } = notice;
-  if (kind === 'roll call') return { kind };
-  if (kind === 'present' && typeof id === 'string' && typeof place === 'string') return { kind, id, place };
-  if (kind === 'refused' && typeof place === 'string') return { kind, place };
-  if (kind === 'absent' && typeof partitions === 'string' && typeof ms === 'number')
-    return { kind, partitions, ms };
+  const { kind, id, token, place, origin, hook, partitions, partition } = notice;
+  if (kind === 'roll call' && isText(token)) return { kind, token };
+  if (kind === 'present' && isText(token) && isText(id) && isText(place) && isText(origin)) {
+    const domain = isText(notice.domain) ? notice.domain : undefined;
+    const since = typeof notice.since === 'number' ? notice.since : undefined;
+    return { kind, token, id, place, domain, origin, since };
+  }
+  if ((kind === 'refused' || kind === 'gave way') && isText(place)) return { kind, place };
+  if (kind === 'hook failed' && isText(id) && typeof partitions === 'string')
+    return hook === 'onAssigned' || hook === 'onRevoked' ? { kind, id, hook, partitions } : undefined;
+  if (kind === 'served' && typeof partition === 'number') return { kind, partition };
   return undefined;
+}
+
+/** Whether it is fit to be quoted in an error: one line, of a modest length. */
+function isText(value: unknown): value is string {
+  return typeof value === 'string' && /^\P{Cc}{1,1000}$/u.test(value);
 }
 
 /** One instance's end of the notices. It owns a subscription from `listen` until `stop`. */

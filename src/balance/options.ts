@@ -1,4 +1,4 @@
-import { checkFunction, checkInteger, checkKeys, invalid, isRecord, show } from '../errors.js';
+import { checkFunction, checkInteger, checkKeys, invalid, isRecord, show, type BusError } from '../errors.js';
 import type { PartitionWork } from './partition-work.js';
 
 /** How instances with `balance` keep their leases. */
@@ -43,6 +43,10 @@ export interface BalancePlan extends BalanceSettings {
   readonly hooks: BalanceHooks;
   /** Subscribes to a partition. */
   readonly open: (partition: number) => PartitionWork;
+  /** Whether the service has begun to stop. */
+  readonly stopping: () => boolean;
+  /** Stops the service, since an older table serves its queue. */
+  readonly giveWay: (error: BusError) => void;
 }
 
 const DEFAULTS = {

@@ -1,9 +1,10 @@
+import type { Presence } from './notices.js';
 import type { Table } from './records.js';
 
 /** An instance with a lease on our queue that our table does not list, so far. */
 interface Stranger {
-  /** Where it keeps its lease. Release 1.1 does not say. */
-  place: string | undefined;
+  /** Its latest answer to a roll call of ours. Release 1.1 gives none. */
+  answer: Presence | undefined;
   readonly firstHeardAt: number;
   lastHeardAt: number;
   /** When a table that was read after its first notice came back without it. */
@@ -22,12 +23,28 @@ export class Rivals {
   #members = new Set<string>();
   /** Until then, a newcomer that has heard nobody goes on listening. */
   #listenUntil = Infinity;
+  #origin = '';
+  #since = Date.now();
 
   /** A stranger that has kept its lease for a while after we missed it in the table. */
-  get found(): Pick<Stranger, 'place'> | undefined {
-    return [...this.#strangers.values()].find(
-      ({ lastHeardAt, missedAt }) => lastHeardAt > missedAt + DOUBT_MS,
-    );
+  get found(): Pick<Stranger, 'answer'> | undefined {
+    const rivals = [...this.#strangers.values()].filter(isRival);
+    return rivals.find(({ answer }) => answer) ?? rivals[0];
+  }
+
+  /** Which table is ours, and since when it has been served. Members take that time over from each other. */
+  get seniority(): { origin: string; since: number } {
+    return { origin: this.#origin, since: this.#since };
+  }
+
+  /**
+   * Whether the answer is a rival's whose table comes before ours. Both sides compare the same two
+   * numbers, so one of them stays however their clocks differ.
+   */
+  outranksUs({ id, origin, since }: Presence): boolean {
+    const stranger = this.#strangers.get(id);
+    if (!stranger || !isRival(stranger) || since === undefined || origin === this.#origin) return false;
+    return since === this.#since ? origin < this.#origin : since < this.#since;
   }
 
   /** Whether a newcomer has listened for long enough, and has heard nothing suspicious. */
@@ -43,28 +60,38 @@ export class Rivals {
   }
 
   /** Another instance has a lease. */
-  heard(id: string, place?: string): void {
-    if (this.#members.has(id)) return void (this.#listenUntil = 0);
+  heard(id: string, answer?: Presence): void {
+    if (this.#members.has(id)) return this.#heardMember(answer);
     const now = performance.now();
     const stranger = this.#strangers.get(id) ?? {
-      place,
+      answer,
       firstHeardAt: now,
       lastHeardAt: now,
       missedAt: Infinity,
     };
     stranger.lastHeardAt = now;
-    stranger.place ??= place;
+    stranger.answer = answer ?? stranger.answer;
     this.#strangers.set(id, stranger);
   }
 
   /** @param askedAt When the read of this table began. */
-  compare({ members }: Table, askedAt: number): void {
+  compare({ members, origin }: Table, askedAt: number): void {
+    this.#origin = origin;
     const now = performance.now();
     this.#members = new Set(members.map(({ id }) => id));
     for (const [id, stranger] of this.#strangers) {
-      if (this.#members.has(id)) this.#listenUntil = 0;
+      if (this.#members.has(id)) this.#heardMember(stranger.answer);
       if (this.#members.has(id) || now - stranger.lastHeardAt > FORGET_MS) this.#strangers.delete(id);
       else if (stranger.firstHeardAt < askedAt) stranger.missedAt = Math.min(stranger.missedAt, now);
     }
   }
+
+  #heardMember(answer: Presence | undefined): void {
+    this.#listenUntil = 0;
+    this.#since = Math.min(this.#since, answer?.since ?? Infinity);
+  }
+}
+
+function isRival({ lastHeardAt, missedAt }: Stranger): boolean {
+  return lastHeardAt > missedAt + DOUBT_MS;
 }

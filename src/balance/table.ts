@@ -9,6 +9,8 @@ export interface Standing extends Pick<Member, 'id' | 'leaseMs' | 'leaving'> {
   readonly epochFloor: number;
   /** The partitions whose requests it has held since it lost its last lease. A new row asks for them back. */
   readonly waiting?: readonly number[];
+  /** For a partition that it holds and cannot serve, which of the others should try it. */
+  readonly passTo?: (partition: number, others: readonly Member[]) => Member | undefined;
   /** How far it is with a partition. `undefined`: it has no subscription and no work left. */
   progress(partition: number): 'subscribing' | 'quiet' | 'busy' | undefined;
 }
@@ -35,7 +37,11 @@ export function revise(table: Table, standing: Standing): Table {
   return {
     ...table,
     epoch: taken.size > 0 ? Math.max(table.epoch, epochFloor) + 1 : table.epoch,
-    members: nameSuccessors(table.partitions, members, standing),
+    members: nameSuccessors(
+      table.partitions,
+      leaving ? members : passOn(members, before, standing),
+      standing,
+    ),
   };
 }
 
@@ -53,6 +59,19 @@ export function dueReleases({ members }: Table, own: Member): { partition: numbe
 export function hasShare({ partitions, members }: Table, own: Member): boolean {
   const share = Math.floor(partitions / members.filter(({ leaving }) => !leaving).length);
   return own.ready.length === own.gets.length && own.holds.length + own.ready.length >= share;
+}
+
+/** Whoever gets such a partition then has one too many, and so gives another back. Release 1.1 does that too. */
+function passOn(members: readonly Member[], own: Member, { passTo }: Standing): Member[] {
+  const promised = new Set(members.flatMap(({ gets }) => gets));
+  const others = members.filter(({ id, leaving }) => id !== own.id && !leaving);
+  const moves = own.holds
+    .filter((partition) => !promised.has(partition))
+    .map((partition) => ({ partition, next: passTo?.(partition, others) }));
+  return members.map((member) => {
+    const gains = moves.filter(({ next }) => next === member).map(({ partition }) => partition);
+    return { ...member, gets: [...member.gets, ...gains] };
+  });
 }
 
 /** A member gives away only what is its own or nobody's, since it alone knows which of its partitions are quiet. */

@@ -4,7 +4,7 @@ import { breachesIn } from '../../dev/turn-history.js';
 import { deferred } from '../../src/async/promises.js';
 import { Absence } from '../../src/balance/absence.js';
 import { createFleet, failure, JETSTREAM, until, upTo } from '../support/balance.js';
-import { openClient, sharedServer } from '../support/harness.js';
+import { sharedServer } from '../support/harness.js';
 
 const server = sharedServer(JETSTREAM);
 const never = () => new Promise(() => {});
@@ -113,70 +113,79 @@ test('an instance that stays out comes back as soon as it is the last', async ()
   await until(() => expect(sick.service.partitions).toEqual([0, 1]), hookTimeoutMs - 500);
 });
 
-/** An `Absence` on a clock of its own. `fail` reports a throw, and gives the time for which it then stays out. */
+/** An `Absence` on a clock of its own. `fail` reports a throw, lets the time pass for which it stays out, and gives that. */
 function absenceOnClock() {
   const clock = { now: 1 };
   const spy = vi.spyOn(performance, 'now').mockImplementation(() => clock.now);
   onTestFinished(() => spy.mockRestore());
-  const thrown = [];
-  const told = [];
-  const hooks = { takeTrouble: () => ({ partitions: thrown.splice(0), waitedMs: 0 }), abandonHung() {} };
-  const absence = new Absence(hooks, { tell: (notice) => told.push(notice) }, 8);
-  function fail(partition, serving = false) {
-    thrown.push(partition);
-    absence.review({ othersStay: true, serving });
-    return absence.active ? told.at(-1).ms : 0;
+  const absence = new Absence({ abandonHung() {} }, { has: () => false });
+  const review = (failed) =>
+    absence.review(
+      { onAssigned: failed, onRevoked: [], inARow: failed, waitedMs: 0 },
+      { othersStay: true, serving: false },
+    );
+  function fail() {
+    const start = clock.now;
+    for (review([0]); absence.active; review([])) clock.now += 100;
+    return clock.now - start;
   }
-  return { clock, absence, fail };
+  return { clock, fail };
 }
 
 test('the time that it stays out grows to five minutes at most, and starts anew after a good spell', () => {
   const { clock, fail } = absenceOnClock();
-  const times = upTo(12).map(() => {
-    const ms = fail(0);
-    clock.now += ms;
-    return ms;
-  });
+  const times = upTo(12).map(fail);
   expect(times[0]).toBeLessThanOrEqual(2000);
   expect(times.slice(0, 8)).toEqual(times.slice(0, 8).toSorted((a, b) => a - b));
   expect(times.at(-1)).toSatisfy((ms) => ms >= 150_000 && ms <= 300_000);
   clock.now += 600_000;
-  expect(fail(0)).toSatisfy((ms) => ms >= 1000 && ms <= 2000);
+  expect(fail()).toSatisfy((ms) => ms >= 1000 && ms <= 2000);
 });
 
-test('a partition that has driven one instance out does not drive out a second that works otherwise', () => {
-  const { clock, absence, fail } = absenceOnClock();
-  absence.heard({ partitions: '3', ms: 10_000 });
-  expect(fail(3, true)).toBe(0);
-  clock.now += 10_000;
-  expect(fail(3, true)).toBeGreaterThan(0);
+test.each([
+  ['throws', refuse],
+  ['hangs', never],
+])(
+  'a partition whose onAssigned %s everywhere drives nobody out, and is served once mended',
+  async (_how, fault) => {
+    const fleet = createFleet(server, { balance: { hookTimeoutMs: 300 } });
+    let broken = true;
+    const join = () => fleet.join({ onAssigned: (partition) => broken && partition === 1 && fault() });
+    const instances = [await join(), await join(), await join()];
+    const states = () => instances.map(({ service }) => service.ready && service.partitions.length > 0);
+    await until(() => expect(states()).toEqual([true, true, true]));
+    const unready = [];
+    const probe = setInterval(() => unready.push(...instances.filter(({ service }) => !service.ready)), 5);
+    onTestFinished(() => clearInterval(probe));
+    const tries = () => instances.filter(({ bus }) => bus.errors.length > 0).length;
+    await until(() => expect(tries()).toBe(3));
+    broken = false;
+    const { call } = await fleet.openCaller();
+    await until(() => call(1));
+    await fleet.settled(...instances);
+    expect(unready.map(({ name }) => name)).toEqual([]);
+    expect(breachesIn(fleet.turns)).toEqual([]);
+  },
+);
 
-  clock.now += 2000;
-  absence.heard({ partitions: '3', ms: 10_000 });
-  expect(fail(3, false)).toBeGreaterThan(0);
+test.each([
+  ['throws', refuse],
+  ['hangs', never],
+])('a partition whose onAssigned %s on two instances reaches the third', async (_how, fault) => {
+  const fleet = createFleet(server, { balance: { hookTimeoutMs: 300 } });
+  const sick = { onAssigned: (partition) => partition === 1 && fault() };
+  const instances = [await fleet.join(sick), await fleet.join(sick)];
+  await until(() => expect(instances.map(({ bus }) => bus.errors.length > 0)).toEqual([true, true]));
+  const healthy = await fleet.join();
+  await expectServedBy(fleet, healthy, [1]);
+  await fleet.settled(...instances, healthy);
 });
 
-test('an instance tells the others which partition drove it out, and for how long', async () => {
-  const notices = [];
-  const client = await openClient(server);
-  client.subscribe('_IBUS.q.leases', { callback: (_error, message) => notices.push(message.string()) });
+test('two instances whose onAssigned always fails leave everything to the third', async () => {
   const fleet = createFleet(server);
-  await fleet.join();
-  await fleet.join({ onAssigned: (partition) => partition === 5 && refuse() });
-  const notice = /^{"kind":"absent","partitions":"5","ms":\d{4}}$/;
-  await until(() => expect(notices).toContainEqual(expect.stringMatching(notice)));
-});
-
-test('an instance that was told so keeps its other partitions, and tries that one again', async () => {
-  const fleet = createFleet(server);
-  const onRevoked = vi.fn();
-  const first = await fleet.join({ onAssigned: (partition) => partition === 0 && refuse(), onRevoked });
-  const client = await openClient(server);
-  client.publish('_IBUS.q.leases', JSON.stringify({ kind: 'absent', partitions: '0', ms: 60_000 }));
-  await client.flush();
-  await fleet.join();
-  await until(() => expect(first.bus.errors.length).toBeGreaterThan(3));
-  expect(onRevoked.mock.calls.flat().sort()).toEqual([3, 4, 5]);
+  await fleet.join({ onAssigned: refuse });
+  await fleet.join({ onAssigned: refuse });
+  await expectServedBy(fleet, await fleet.join(), upTo(6));
 });
 
 test('a handler that ignores its abort holds a move up for little more than handoverMs', async () => {

@@ -1,14 +1,14 @@
 import { resolveBalance, type BalanceHooks, type BalanceOptions } from '../../balance/options.js';
 import { BusError, checkBoolean, checkFunction, checkInteger, checkKeys, invalid } from '../../errors.js';
 import { freezeMetadata } from '../../service/names.js';
-import { DEFAULT_API_PREFIX, ServiceInstance } from '../../service/service-instance.js';
+import { DEFAULT_API_PREFIX, type ServiceInstance } from '../../service/service-instance.js';
 import type { Service, DiscoveryOptions } from '../../service/service.js';
 import { uniqueToken } from '../../transport/subjects.js';
 import type { BusContext } from '../context.js';
 import { Dispatcher } from './dispatcher.js';
 import type { RequestHandler } from '../handler.js';
 import { managementPrefix, managementRoutes } from './management.js';
-import { refuseMixing, watchForMixing } from './mixed-serving.js';
+import { GuardedInstance, MixingGuard } from './mixed-serving.js';
 import { queueNamed, type Queue } from '../options.js';
 import { partitionsOfPart } from '../partitions.js';
 import { PartitionEndpoints, plainName } from './partition-endpoints.js';
@@ -84,7 +84,7 @@ export async function serve(
   const id = uniqueToken();
   const { name = plainName(queue.name), version = '0.0.0', apiPrefix = DEFAULT_API_PREFIX } = config;
   const metadata = { ...freezeMetadata(config.metadata), ...queueMetadata(queue) };
-  const instance = new ServiceInstance(transport, { ...config, name, version, metadata }, id);
+  const instance = new GuardedInstance(transport, { ...config, name, version, metadata }, id);
   register(instance);
 
   const endpoints = new PartitionEndpoints(instance);
@@ -105,12 +105,13 @@ export async function serve(
   void lifecycle.stopped.then(transport.watch(dispatcher));
 
   const mixing = { queue: queue.name, pingSubject: `${apiPrefix}.PING.${name}`, balanced: !!balanced };
+  // The in-memory connection has no JetStream, and so no balanced instances.
+  if (discovery && transport.serverVersion) instance.guard = new MixingGuard(transport, instance, mixing);
   try {
     await lifecycle
       .listen('support', dispatcher.controlRoutes())
       .catch(withAdvice('allow that, or create the bus with extended: false'));
-    // The in-memory connection has no JetStream, and so no balanced instances.
-    if (discovery && transport.serverVersion) await refuseMixing(transport, mixing);
+    await instance.guard?.admit();
     await share.listen();
   } catch (error) {
     await lifecycle.stop(0);
@@ -125,8 +126,7 @@ export async function serve(
       .catch(withAdvice('requests are served all the same, and discovery: false silences this'))
       .catch((error: BusError) => error.code === 'CLOSED' || transport.onError(error));
   }
-  if (discovery && balanced)
-    void lifecycle.stopped.then(watchForMixing(transport, mixing, () => share.partitions[0] === 0));
+  if (balanced) instance.guard?.watch(() => share.partitions[0] === 0);
   await share.listenForUploads?.();
   return {
     ...instance.service,

@@ -48,7 +48,7 @@ export function fixedShare({ instance, dispatcher, endpoints }: ServiceParts, nu
   instance.liveMetadata = () => ({ [METADATA.served]: formatRanges(served()).replace(/^\d+$/, '$&-$&') });
   return {
     get partitions() {
-      return served();
+      return lifecycle.stopping ? [] : served();
     },
     get ready() {
       return served().length === partitions.length;
@@ -87,17 +87,18 @@ export function balancedShare(
   let started = false;
   let refusal: BusError | undefined;
   let uploadsRefused = false;
+  function giveWay(error: BusError): void {
+    if (refusal) return;
+    refusal = error;
+    if (started) context.transport.onError(error, { queue: queue.name });
+    void lifecycle.stop(graceDeadline(), error);
+  }
   const terms: LeaseTerms = {
     dispatcher,
     endpoints,
     mayStart: () => balancer.mayStart(),
     // As a member it would keep the partition from instances that can serve it.
-    refused(error) {
-      if (refusal) return;
-      refusal = error;
-      if (started) context.transport.onError(error, { queue: queue.name });
-      void lifecycle.stop(graceDeadline(), error);
-    },
+    refused: giveWay,
     uploadsRefused(error) {
       if (!uploadsRefused) context.transport.onError(withoutUploads(error), { queue: queue.name });
       uploadsRefused = true;
@@ -109,6 +110,8 @@ export function balancedShare(
     partitions: queue.partitions,
     hooks,
     open: (number) => new LeasedPartition(number, terms),
+    stopping: () => lifecycle.stopping,
+    giveWay,
   });
   lifecycle.addWorkload(balancer);
   instance.liveMetadata = () => ({
