@@ -117,6 +117,19 @@ describe.each(['trailing', 'leading'])('on the %s wire', (wire) => {
       expect([value, requests.length]).toEqual([range(80), 80]);
     });
 
+    test('runs once under a backlog, beside an instance of ours that takes the probes', async () => {
+      const { client, startGo, startOurs } = await open();
+      const { requests } = startGo(async (request, out) => out.respond(200, await delay(100, request.body)));
+      let runs = 0;
+      await startOurs({ get: (n) => (runs++, n) });
+      const { value } = await timed(
+        Promise.all(range(160).map((n) => client.get(n, { wsid: 1, timeout: 60_000 }))),
+      );
+      await pass(10_000);
+      expect([value, requests.length + runs]).toEqual([range(160), 160]);
+      expect(requests.length).toBeGreaterThan(50);
+    });
+
     test('times out if the service dies with it, though it is idempotent', async () => {
       const { client, startGo } = await open();
       const old = startGo(() => old.kill());
@@ -368,5 +381,23 @@ describe.each(['trailing', 'leading'])('on the %s wire', (wire) => {
       expect(sections).toMatchObject([{ values: rows(1) }]);
       expect(JSON.parse(error)).toMatchObject({ error: { code: 'UNAVAILABLE', status: 503 } });
     });
+  });
+});
+
+describe('a service of ours that once looked like a slow Go one', () => {
+  useFakeClock();
+
+  test('is sent a lost request again', async () => {
+    const network = openNetwork();
+    const client = createClient(await openBus({ connection: network.link() }), contract);
+    const idle = Object.fromEntries(Object.keys(contract.methods).map((name) => [name, () => {}]));
+    const handlers = { ...idle, get: (ms) => delay(ms, ms) };
+    await serveContract(await openBus({ connection: network.link() }), contract, { handlers });
+    network.loses = (subject) => subject.startsWith('_IBUS.'); // the probes
+    expect((await timed(client.get(2000))).value).toBe(2000);
+
+    network.loses = () => true;
+    setTimeout(() => (network.loses = () => false), 100);
+    expect(await timed(client.get(0))).toMatchObject({ value: 0 });
   });
 });

@@ -16,6 +16,17 @@ test('an input that is spread over the query is refused, not ignored', async () 
   expect([status, text, count.mock.calls]).toEqual([400, expect.stringContaining('input[shop]'), []]);
 });
 
+test("an input in a GET's body is refused, not ignored", async () => {
+  const count = vi.fn();
+  const { send } = await openContractGateway(server, { count: unary({ idempotent: true }) }, { count });
+  const { status, text } = await send('count', {
+    method: 'GET',
+    headers: { 'Content-Length': '1' },
+    body: '7',
+  });
+  expect([status, text, count.mock.calls]).toEqual([400, expect.stringContaining('not in its body'), []]);
+});
+
 test.each([407, 408, 421])("a handler's %i is not for fetch to act on", async (status) => {
   const charge = vi.fn(() => Promise.reject(new StatusError(status, 'the bank said no')));
   const methods = { charge: unary(), list: stream() };

@@ -2,7 +2,7 @@
 import { SpanKind, SpanStatusCode } from '@opentelemetry/api';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
-import { createHttpClient, stream, unary } from '../../src/contract/index.js';
+import { createClient, createHttpClient, stream, unary } from '../../src/contract/index.js';
 import { StatusError } from '../../src/index.js';
 import { failure, openContract, read } from '../contract/support.js';
 import { sharedServer } from '../support/harness.js';
@@ -28,7 +28,7 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
       expect(roots.map(({ kind }) => kind)).toEqual([SpanKind.CLIENT]);
       return roots[0];
     }
-    return { ...opened, ...telemetry, client, callSpan };
+    return { ...opened, ...telemetry, client, url, callSpan };
   }
 
   test('retries are events of a span that succeeds', async () => {
@@ -98,6 +98,17 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
     expect(status).toEqual({ code: SpanStatusCode.ERROR, message: error.message });
     expect(attributes).toMatchObject({ 'rpc.status_code': seen, 'error.type': seen });
     expect(await sum('rpc_client_call_duration_count', { error_type: seen })).toBeGreaterThan(0);
+  });
+
+  test('middleware that throws after the answer fails the span', async () => {
+    const { caller, contract, url, callSpan } = await start({ get: unary() }, { get: () => 1 });
+    const use = [(_ctx, next) => next().then(() => Promise.reject(new RangeError('too late')))];
+    const client =
+      over === 'HTTP'
+        ? createHttpClient(contract, { url: `${url}/api`, use })
+        : createClient(caller, contract, { use });
+    await expect(client.get()).rejects.toThrow('too late');
+    expect([hasFailed(callSpan()), callSpan().attributes['error.type']]).toEqual([true, 'RangeError']);
   });
 
   test('a reader that leaves is no failure', async () => {

@@ -67,7 +67,8 @@ export class Attempt implements Recipient, ReceiverPort {
   get seemsLost(): boolean {
     if (!this.#address || this.#receiver || this.#upload || this.#isClaimed) return false;
     const { side, subject } = this.call;
-    return this.#interrupted || !(this.#whereabouts?.nobodyTakesProbes || side.peers.isSlow(subject));
+    if (this.#interrupted) return true;
+    return !this.#whereabouts?.nobodyTakesProbes && !side.peers.mayBeInBacklog(subject, this.#ticks);
   }
 
   get #isClaimed(): boolean {
@@ -257,7 +258,8 @@ export class Attempt implements Recipient, ReceiverPort {
 
   #receiveFirst(data: Uint8Array): void {
     const { side, queue, subject } = this.call;
-    if (this.#ticks > TICKS_PER_HEARTBEAT && !this.#isClaimed) side.peers.answeredSlowly(subject);
+    if (this.#ticks > TICKS_PER_HEARTBEAT && !this.#isClaimed)
+      side.peers.answeredSlowly(subject, this.#ticks);
     const receiver = (this.#receiver = openReceiver(this, side.context, queue, data, this.#interrupted));
     receiver.receive(data);
     if (this.ended) return;

@@ -1,23 +1,32 @@
-/** For this long after a slow answer from a peer that claims nothing, no request to its subject is sent twice. */
+/** How long a slow answer to a request that nobody had claimed is remembered. */
 const SLOW_PEER_MS = 60_000;
 /** How long a large body is retried at a partition that has never taken one, in case its service is just starting. */
 const LARGE_BODY_PATIENCE_MS = 2000;
 
 /** What a bus has learnt of those whom it calls. Go and 1.0 services never say what they are. */
 export class PeerNotes {
-  readonly #slowUntil = new Map<string, number>();
+  readonly #slowest = new Map<string, { readonly ticks: number; readonly until: number }>();
   /** By subject: since when nobody has taken a large body, or `Infinity` once somebody has. */
   readonly #largeBodiesUntakenSince = new Map<string, number>();
   readonly #openStreams = new Map<string, number>();
   readonly #withoutUploads = new Set<string>();
 
-  answeredSlowly(subject: string): void {
-    this.#slowUntil.set(subject, performance.now() + SLOW_PEER_MS);
+  answeredSlowly(subject: string, ticks: number): void {
+    if (ticks >= this.#slowestTicks(subject))
+      this.#slowest.set(subject, { ticks, until: performance.now() + SLOW_PEER_MS });
   }
 
-  /** Whether an unclaimed request is more likely waiting in a peer's backlog than lost. */
-  isSlow(subject: string): boolean {
-    return performance.now() < (this.#slowUntil.get(subject) ?? 0);
+  /**
+   * Whether an unclaimed request of this age is more likely waiting in a peer's backlog than lost.
+   * That has to end, since one stalled link makes a service of ours look just as slow.
+   */
+  mayBeInBacklog(subject: string, ticks: number): boolean {
+    return ticks < 2 * this.#slowestTicks(subject);
+  }
+
+  #slowestTicks(subject: string): number {
+    const slowest = this.#slowest.get(subject);
+    return slowest && performance.now() < slowest.until ? slowest.ticks : 0;
   }
 
   tookUpload(subject: string): void {

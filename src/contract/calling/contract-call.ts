@@ -130,7 +130,8 @@ export class ContractCall implements AttemptListener {
     if (options.parent) signals.delete(options.parent.signal, this);
     upload?.letGo();
     if (this.#passesOnHandOver(error)) this.#observation?.end(undefined, cancelled(error));
-    else this.#observation?.end(error instanceof RpcError ? error.status : this.#status, error);
+    else if (error === undefined) this.#observation?.end(this.#status, undefined);
+    else this.#observation?.end(error instanceof RpcError ? error.status : undefined, error);
   }
 
   /** A gateway's client resumes by itself, so to the gateway a hand-over is an ordinary end. */

@@ -114,6 +114,9 @@ export class ContractRoute {
     asked: Omit<GatewayTarget, 'wsid'>,
     method: ContractMethod | undefined,
   ): Promise<Input> {
+    const hasBody = Number(request.header('content-length')) > 0 || request.header('transfer-encoding');
+    if (asked.method === 'GET' && hasBody && !asked.query.input)
+      throw new StatusError(400, 'the input of a GET belongs in the parameter input, not in its body');
     if (asked.method === 'GET' || method?.upload) return inputInQuery(asked.query);
     if (asked.query.input) throw new StatusError(400, 'the input of this POST belongs in its body');
     return inputOf(await request.readBody(this.#limit('maxBodyBytes'), signal));
