@@ -3,6 +3,8 @@ import type { ListedTest } from './listed-test.js';
 const COUNTS_THE_PING =
   'counts all that a service publishes, which now begins with a ping for balanced instances';
 
+const PINS_THE_EXPORTS = 'pins the list of exports, to which createFetchHandler has been added';
+
 const internal = (what: string): string => `reaches into internals: ${what}`;
 
 /** The released tests that are not run. Each reaches into internals, or pins a wrong result that is gone. */
@@ -32,6 +34,12 @@ export const LEFT_OUT: readonly ListedTest[] = [
     name: 'against RabbitMQ > an exposed queue > refuses what the bus cannot carry',
     reason: 'pins a 413: a body over max_payload now goes in pieces',
   },
+  {
+    file: '1.0/test/postman.test.ts',
+    name: 'without %s, everything loads and the bridge names it',
+    reason: PINS_THE_EXPORTS,
+  },
+  { file: '1.0/test/flow-control.test.ts', name: '%srows share frames, %s', reason: COUNTS_THE_PING },
   { file: '1.0/test/cli-decode.test.ts', name: '%s is hex', reason: internal('parseHex') },
   { file: '1.0/test/cli-decode.test.ts', name: '0%s is refused', reason: internal('parseHex') },
   { file: '1.0/test/cli-decode.test.ts', name: '[10, 20, 30] is refused', reason: internal('parseHex') },
@@ -108,6 +116,11 @@ export const LEFT_OUT: readonly ListedTest[] = [
     file: '1.1/test/otel/spans.test.ts',
     name: 'instrument > twice makes one span a side; %s',
     reason: internal('the tracers'),
+  },
+  {
+    file: '1.1/test/postman/postman.test.ts',
+    name: 'without %s, everything loads and the bridge names it',
+    reason: PINS_THE_EXPORTS,
   },
   {
     file: '1.1/test/sections/memory.test.ts',

@@ -1,6 +1,6 @@
 // All that a service, its callers and a web page share.
 import { defineContract, stream, unary } from 'ibus-nats/contract';
-import { z } from 'zod';
+import * as z from 'zod';
 
 const Id = z.int32().min(0);
 const Time = z.iso.datetime({ precision: 3 });

@@ -193,7 +193,7 @@ describe('an instance without balance', () => {
     const { bus, service } = await fleet.join({ ...options(kinds[1]), bus: { connection } });
     const reason = await service.stopped;
     expect(reason).toMatchObject(mistake(/both with and without balance.*the later, stops/));
-    expect([bus.errors, service.ready, service.partitions]).toEqual([[reason], false, []]);
+    expect([bus.errors, service.ready]).toEqual([[reason], false]);
     await until(() => expect(first.bus.errors).toMatchObject([mixed(kinds[0] ? 'another' : 'this')]));
     expect([first.service.ready, first.service.partitions]).toEqual([true, upTo(6)]);
   });

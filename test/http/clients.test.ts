@@ -27,6 +27,13 @@ test("an input in a GET's body is refused, not ignored", async () => {
   expect([status, text, count.mock.calls]).toEqual([400, expect.stringContaining('not in its body'), []]);
 });
 
+test('a gateway that was not given a contract says so', async () => {
+  const { caller } = await openContractGateway(server, { count: unary() }, { count: () => 1 });
+  const { url } = await listen(mountGateway(caller));
+  const answer = await fetch(`${url}/api/q/count`, { method: 'POST' });
+  expect([answer.status, await answer.text()]).toEqual([400, expect.stringContaining('add the contract')]);
+});
+
 test.each([407, 408, 421])("a handler's %i is not for fetch to act on", async (status) => {
   const charge = vi.fn(() => Promise.reject(new StatusError(status, 'the bank said no')));
   const methods = { charge: unary(), list: stream() };

@@ -232,7 +232,9 @@ describe('an upload', () => {
 
   test('has the limit of a body unless the operator raises it', async () => {
     const { send, caller } = await openGateway(server, hashing, { uploads: ['q'] });
-    expect((await send({ method: 'PUT', body: FILE })).json().errorDescription).toContain('786432 bytes');
+    expect((await send({ method: 'PUT', body: FILE })).json().errorDescription).toMatch(
+      /786432 bytes.*maxUploadBytes/,
+    );
     expect(() => createGateway(caller, { uploads: ['p/store'] })).toThrow('no queue');
   });
 

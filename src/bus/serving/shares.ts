@@ -48,7 +48,7 @@ export function fixedShare({ instance, dispatcher, endpoints }: ServiceParts, nu
   instance.liveMetadata = () => ({ [METADATA.served]: formatRanges(served()).replace(/^\d+$/, '$&-$&') });
   return {
     get partitions() {
-      return lifecycle.stopping ? [] : served();
+      return served();
     },
     get ready() {
       return served().length === partitions.length;

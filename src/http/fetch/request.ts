@@ -44,7 +44,7 @@ export class FetchRequest implements WebRequest {
 
   async readBody(limit: number, signal: AbortSignal): Promise<Uint8Array> {
     if (this.method !== 'GET')
-      return gather(openUpload({ request: this, signal }, limit, this.#stallTimeout), limit);
+      return gather(openUpload({ request: this, signal }, limit, this.#stallTimeout, 'maxBodyBytes'), limit);
     if (Number(this.header('content-length')) > 0)
       throw new StatusError(400, 'this server drops the body of a GET');
     return NO_BYTES;

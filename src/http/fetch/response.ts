@@ -4,7 +4,7 @@ import type { WebResponse } from '../visit/visit.js';
 import { PacedStream } from './paced-stream.js';
 
 export class FetchResponse implements WebResponse {
-  readonly headers = new Headers();
+  readonly headers: Headers = new Headers();
   isStarted = false;
   isEnded = false;
   readonly #abort: AbortController;

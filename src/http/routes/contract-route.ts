@@ -23,6 +23,7 @@ import {
   termsOf,
   type Input,
 } from './contract-request.js';
+import type { LimitOption } from '../visit/body.js';
 import { withoutHopByHop } from '../visit/headers.js';
 import type { Visit } from '../visit/visit.js';
 import type { GatewaySettings } from '../options.js';
@@ -122,7 +123,7 @@ export class ContractRoute {
     return inputOf(await request.readBody(this.#limit('maxBodyBytes'), signal));
   }
 
-  #limit(name: 'maxBodyBytes' | 'maxUploadBytes'): number {
+  #limit(name: LimitOption): number {
     return this.#settings[name] ?? largestBody(this.#context.transport.maxPayload);
   }
 }

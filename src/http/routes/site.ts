@@ -16,6 +16,9 @@ import { QueueRoute } from './queue-route.js';
 import { JSON_TYPE, reply } from '../visit/reply.js';
 import { parseQuery, parseWsid, percentDecode, splitUrl, type GatewayTarget } from '../visit/target.js';
 
+/** `/<queue>/<name>` has the shape of a contract's route. */
+const CONTRACT_HINT = "; if that is a contract's method, add the contract to the gateway's contracts";
+
 /** The gateway's routes. */
 export class GatewaySite implements Site {
   readonly stallTimeout: number;
@@ -118,7 +121,7 @@ export class GatewaySite implements Site {
     const target: GatewayTarget = {
       method: checkMethod(visit, METHODS),
       queueId: percentDecode(queue),
-      wsid: parseWsid(wsid),
+      wsid: parseWsid(wsid, resource.length === 0 ? CONTRACT_HINT : ''),
       resource: percentDecode(resource.join('/')),
       query: parseQuery(url.search),
     };

@@ -4,8 +4,13 @@ import { StatusError } from '../../errors.js';
 /** How long a refused body may go on coming. Closing at once would reset the connection, and lose the answer. */
 export const LINGER_MS = 5000;
 
-export function bodyTooLarge(limit: number): StatusError {
-  return new StatusError(413, `the body is larger than ${limit} bytes`);
+export type LimitOption = 'maxBodyBytes' | 'maxUploadBytes';
+
+export function bodyTooLarge(limit: number, option: LimitOption = 'maxBodyBytes'): StatusError {
+  return new StatusError(
+    413,
+    `the body is larger than ${limit} bytes; the option ${option} raises that limit`,
+  );
 }
 
 export function bodyBrokeOff(): StatusError {
@@ -17,8 +22,8 @@ export function bodyWasRead(): StatusError {
 }
 
 /** Throws a 413 for a `Content-Length` over `limit`. */
-export function checkLength(declared: string | undefined, limit: number): void {
-  if (Number(declared) > limit) throw bodyTooLarge(limit);
+export function checkLength(declared: string | undefined, limit: number, option?: LimitOption): void {
+  if (Number(declared) > limit) throw bodyTooLarge(limit, option);
 }
 
 /** One buffer: a list of the chunks would cost a hundred times their size if they came byte by byte. */

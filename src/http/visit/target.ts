@@ -24,9 +24,9 @@ export function isMethod(method: unknown): method is Method {
 }
 
 /** Throws a 400. */
-export function parseWsid(digits: string): bigint {
+export function parseWsid(digits: string, hint = ''): bigint {
   if (/^-?\d{1,19}$/.test(digits) && isInt64(BigInt(digits))) return BigInt(digits);
-  throw new StatusError(400, `the WSID must be a signed 64-bit integer, not ${show(digits)}`);
+  throw new StatusError(400, `the WSID must be a signed 64-bit integer, not ${show(digits)}${hint}`);
 }
 
 /** Throws a 400, where `URLSearchParams` would put in replacement characters. */

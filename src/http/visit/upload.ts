@@ -1,7 +1,7 @@
 import { Alarm } from '../../async/alarm.js';
 import { deferred, ignore } from '../../async/promises.js';
 import { StatusError } from '../../errors.js';
-import { bodyBrokeOff, bodyTooLarge, checkLength } from './body.js';
+import { bodyBrokeOff, bodyTooLarge, checkLength, type LimitOption } from './body.js';
 import type { Visit } from './visit.js';
 
 /** A request's body, read from the client only as fast as it is taken. It ends whole or throws a `StatusError`. */
@@ -17,8 +17,9 @@ export function openUpload(
   { request, response, signal }: Pick<Visit, 'request' | 'signal'> & Partial<Pick<Visit, 'response'>>,
   limit: number,
   stallTimeout: number,
+  option: LimitOption = 'maxUploadBytes',
 ): Upload {
-  checkLength(request.header('content-length'), limit);
+  checkLength(request.header('content-length'), limit, option);
   const source = request.openBody();
   const over = deferred();
   let wanted = true;
@@ -47,7 +48,7 @@ export function openUpload(
         // Once the answer has ended, a server throws the rest away, which would look like the end.
         if (wanted && response?.isEnded) throw bodyBrokeOff();
         if (piece === undefined) break;
-        if ((size += piece.length) > limit) throw bodyTooLarge(limit);
+        if ((size += piece.length) > limit) throw bodyTooLarge(limit, option);
         yield piece;
       }
       upload.isWhole = wanted;
