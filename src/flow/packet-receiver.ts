@@ -68,7 +68,8 @@ export class PacketReceiver implements FlowReceiver {
   }
 
   #tell(byte: number): void {
-    if (this.subject !== undefined) this.#port.notify(this.subject, Uint8Array.of(byte), byte === NO_CONSUMER);
+    if (this.subject !== undefined)
+      this.#port.notify(this.subject, Uint8Array.of(byte), byte === NO_CONSUMER);
   }
 }
 

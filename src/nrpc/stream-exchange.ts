@@ -53,7 +53,11 @@ export class StreamExchange extends Exchange implements Ticking {
 
   protected override async answer(result: unknown): Promise<void> {
     checkSource(result);
-    const pump = (this.#pump = new SourcePump(result as Source<unknown>, (item) => this.#send(item), currentScope()));
+    const pump = (this.#pump = new SourcePump(
+      result as Source<unknown>,
+      (item) => this.#send(item),
+      currentScope(),
+    ));
     if (this.abortReason) return pump.stop();
     this.plan.record.streamOpened();
     // An observable must be heard from now on; any other source can wait with its first step.

@@ -14,7 +14,13 @@ import type { Queue } from '../options.js';
  * The one place where a caller learns the wire: from the first message of the answer. Throws `MALFORMED`.
  * @param interrupted Whether the connection has dropped since the request was sent.
  */
-export function openReceiver(attempt: ReceiverPort & { readonly id: string }, { limits, extended }: BusContext, queue: Queue, first: Uint8Array, interrupted: boolean): FlowReceiver {
+export function openReceiver(
+  attempt: ReceiverPort & { readonly id: string },
+  { limits, extended }: BusContext,
+  queue: Queue,
+  first: Uint8Array,
+  interrupted: boolean,
+): FlowReceiver {
   const { wire } = queue;
   if (!extended || !isFrame(wire, first)) {
     const { windowBytes } = limits;

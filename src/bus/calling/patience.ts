@@ -30,7 +30,9 @@ export class Patience {
     else this.#silentMs += TICK_MS;
     const limit = hasBegun ? BETWEEN_MS : BEGIN_MS;
     if (this.#silentMs < limit) return undefined;
-    const silence = hasBegun ? 'the service has sent nothing' : 'nobody has answered or confirmed the request';
+    const silence = hasBegun
+      ? 'the service has sent nothing'
+      : 'nobody has answered or confirmed the request';
     const advice = 'if a Go or 1.0 service needs longer, give the call a timeout or an idleTimeout';
     return new BusError('TIMEOUT', `${silence} for ${limit / 1000} s; ${advice}`);
   }

@@ -102,7 +102,13 @@ export class Requester implements CallingSide, TransportWatcher {
     try {
       const first = { id, timeout: terms.timeout };
       const prefersFrames = (): boolean => this.peers.prefersFrames(queue.name);
-      const request = new OutgoingRequest(this.context, trace?.request ?? given, partition, first, prefersFrames);
+      const request = new OutgoingRequest(
+        this.context,
+        trace?.request ?? given,
+        partition,
+        first,
+        prefersFrames,
+      );
       return { queue, partition, resource, request, terms, retry, owner, trace, resolve, reject };
     } catch (thrown) {
       const facts = { subject: queue.name + partition, queue: queue.name, partition, resource };

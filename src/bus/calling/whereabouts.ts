@@ -51,7 +51,10 @@ export class Whereabouts {
     if (this.disowned > 1)
       return new BusError('DATA_LOSS', 'the handler has answered, but its response was lost');
     const silence = this.#silence.tick(linkClear);
-    const isLost = this.#unreachableAt === undefined ? givesUpOnSilence && silence.lasted(BUSY_PATIENCE) : silence.lasted();
+    const isLost =
+      this.#unreachableAt === undefined
+        ? givesUpOnSilence && silence.lasted(BUSY_PATIENCE)
+        : silence.lasted();
     if (!isLost) return undefined;
     return new BusError('PEER_LOST', 'the handler has died or is cut off, before it has answered');
   }

@@ -43,7 +43,11 @@ function locate(method: StreamMethod, { section, sent }: SentItem): Located | Pr
   return whenReady(validatorOf(schemaOf(method, section))?.validate(parsed) ?? { value: parsed }, located);
 }
 
-export function locateRaw(method: StreamMethod, section: string, raw: RawValue): Located | PromiseLike<Located> {
+export function locateRaw(
+  method: StreamMethod,
+  section: string,
+  raw: RawValue,
+): Located | PromiseLike<Located> {
   return locate(method, sentItem(method, section, raw));
 }
 

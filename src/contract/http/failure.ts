@@ -12,7 +12,11 @@ export interface GatewayFailure extends Partial<AttemptReport> {
 }
 
 /** @param status Absent for an error within a stream. */
-export function readFailure(method: ContractMethod, status: number | undefined, text: string): GatewayFailure {
+export function readFailure(
+  method: ContractMethod,
+  status: number | undefined,
+  text: string,
+): GatewayFailure {
   // A gateway always writes the status into the error too.
   const error = parseError(0, text);
   if (!error) return fromProxy(fromStatus(status ?? 500, text));
@@ -20,15 +24,25 @@ export function readFailure(method: ContractMethod, status: number | undefined, 
   const { reach, wasTaken } = JSON.parse(text) as Partial<AttemptReport>;
   const { code, message } = error;
   if (code in method.errors) return { error, reach: reach ?? 'answered', wasTaken };
-  if (code === SHUTTING_DOWN) return { error: new BusError('NO_RESPONDERS', message), reach: reach ?? 'not run', wasTaken };
-  if (code === 'CLOSED') return { error: new BusError('PEER_LOST', message), reach: reach ?? 'may have run', wasTaken };
+  if (code === SHUTTING_DOWN)
+    return { error: new BusError('NO_RESPONDERS', message), reach: reach ?? 'not run', wasTaken };
+  if (code === 'CLOSED')
+    return { error: new BusError('PEER_LOST', message), reach: reach ?? 'may have run', wasTaken };
   const isOfTheWay = Object.hasOwn(FAILURES, code) && FAILURES[code as BusErrorCode].status === error.status;
-  return { error: isOfTheWay ? new BusError(code as BusErrorCode, message) : error, reach: reach ?? 'answered', wasTaken };
+  return {
+    error: isOfTheWay ? new BusError(code as BusErrorCode, message) : error,
+    reach: reach ?? 'answered',
+    wasTaken,
+  };
 }
 
 function fromProxy(error: RpcError): GatewayFailure {
   foreignErrors.add(error);
   if (error.status < 502 || error.status > 504) return { error, reach: 'answered' };
   const message = `a proxy answered ${error.status} in place of the gateway`;
-  return { error: new BusError('PEER_LOST', message, { cause: error }), reach: 'may have run', wasTaken: false };
+  return {
+    error: new BusError('PEER_LOST', message, { cause: error }),
+    reach: 'may have run',
+    wasTaken: false,
+  };
 }
