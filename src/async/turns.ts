@@ -12,6 +12,19 @@ export function nextTurn(step: () => void): void {
   else onEitherClock(step);
 }
 
+let shared: (() => void)[] = [];
+
+/** Like `nextTurn`, for steps that neither throw nor run user code. They share one callback, and so one write. */
+export function nextTurnTogether(step: () => void): void {
+  if (shared.push(step) === 1) nextTurn(runShared);
+}
+
+function runShared(): void {
+  const steps = shared;
+  shared = [];
+  for (const step of steps) step();
+}
+
 /** A fake clock that is advanced then delivers what is under way before it fires any timeout. */
 function onEitherClock(step: () => void): void {
   const clearFake = clearImmediate;

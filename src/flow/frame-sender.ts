@@ -1,4 +1,4 @@
-import { nextTurn } from '../async/turns.js';
+import { nextTurnTogether } from '../async/turns.js';
 import { sizeOf, type Payload } from '../codec/bytes.js';
 import type { Control } from '../codec/control.js';
 import { FrameWriter, numberFrame } from '../codec/frame-writer.js';
@@ -157,7 +157,7 @@ export class FrameSender extends FlowSender {
   #flushWhenProducerPauses(): void {
     if (this.#flushDue) return;
     this.#flushDue = true;
-    nextTurn(() => {
+    nextTurnTogether(() => {
       this.#flushDue = false;
       this.writer.flush();
     });

@@ -6,6 +6,7 @@ import { giveWay, timeIsLongUp, timeIsUp } from '../async/scheduler.js';
 import { currentScope } from '../async/scope.js';
 import { BusError } from '../errors.js';
 import type { Stream } from './section.js';
+import { StepIterator, type Step } from './step-iterator.js';
 
 /** Adds up what several channels hold unread. */
 export interface Meter {
@@ -32,7 +33,7 @@ export interface ChannelHooks<T> {
 }
 
 interface Waiter<T> {
-  resolve(result: IteratorResult<T, undefined>): void;
+  resolve(step: Step<T>): void;
   reject(error: Error): void;
 }
 
@@ -188,26 +189,35 @@ export class Channel<T> {
 
   #iterate(): AsyncIterableIterator<T> {
     this.#claim();
-    const iterator: AsyncIterableIterator<T> = {
+    return new StepIterator<T>({
       next: () => this.#next(),
-      return: () => {
+      nextNow: () => this.#nextNow(),
+      leave: () => {
         this.#finish(true);
         return Promise.resolve(DONE);
       },
-      [Symbol.asyncIterator]: () => iterator,
-    };
-    return iterator;
+    });
   }
 
-  #next(): Promise<IteratorResult<T, undefined>> {
-    if (this.#consumer === 'finished') return Promise.resolve(DONE);
-    this.#hooks.wanted?.();
-    if (this.#items.length > 0 && !this.#wants && this.#mayDeliver(timeIsUp))
-      return Promise.resolve({ done: false, value: this.#take() });
+  #next(): Promise<Step<T>> {
+    const step = this.#nextNow();
+    if (step) return Promise.resolve(step);
     return new Promise((resolve, reject) => {
       (this.#waiters ??= new Fifo()).push({ resolve, reject });
       this.flow();
     });
+  }
+
+  /** Nothing if the consumer has to wait, or is to get an error. */
+  #nextNow(): Step<T> | undefined {
+    if (this.#consumer === 'finished') return DONE;
+    this.#hooks.wanted?.();
+    if (!this.#offers || this.#wants || !this.#mayDeliver(timeIsUp)) return undefined;
+    if (this.#items.length > 0) return { done: false, value: this.#take() };
+    if (this.#error) return undefined;
+    this.#finish(false);
+    this.#detach();
+    return DONE;
   }
 
   #claim(): void {

@@ -1,5 +1,5 @@
 import { Buffer } from 'node:buffer';
-import { nextTurn } from '../async/turns.js';
+import { nextTurnTogether } from '../async/turns.js';
 import type { ReceivedElement } from './element.js';
 
 /** Elements that came one after the other in the same memory. */
@@ -32,7 +32,7 @@ export class Compactor {
   }
 
   #beginMessage(message: Buffer): void {
-    if (this.#run === undefined) nextTurn(() => this.#compact());
+    if (this.#run === undefined) nextTurnTogether(() => this.#compact());
     if (this.#run?.memory !== message.buffer) {
       this.#run = { memory: message.buffer, elements: [], messages: 0 };
       this.#runs.push(this.#run);

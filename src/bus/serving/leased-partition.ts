@@ -1,5 +1,4 @@
 import { InFlight } from '../../async/in-flight.js';
-import { deferred, READY, type Deferred } from '../../async/promises.js';
 import type { PartitionWork } from '../../balance/partition-work.js';
 import type { BusError } from '../../errors.js';
 import type { Subscription } from '../../transport/transport.js';
@@ -24,8 +23,7 @@ export class LeasedPartition implements PartitionWork, Gate {
   readonly #partition: Partition;
   readonly #subscriptions: Subscription[];
   /** Until the answer has ended, the handler has settled and its sources have cleaned up. */
-  readonly #exchanges = new Set<Job>();
-  #settled: Deferred | undefined;
+  readonly #exchanges = new InFlight<Job>();
   /** Those that the last `pause` aborted, while they are still at work. */
   readonly #aborted = new InFlight<Job>();
   #drained: Promise<unknown> | undefined;
@@ -65,7 +63,7 @@ export class LeasedPartition implements PartitionWork, Gate {
   pause(reason: BusError): Promise<void> {
     this.#partition.epoch = undefined;
     this.#terms.endpoints.withdraw(this.#partition);
-    const started = [...this.#exchanges].filter(({ state }) => state !== 'waiting');
+    const started = this.#exchanges.list().filter(({ state }) => state !== 'waiting');
     for (const exchange of started) this.#aborted.add(exchange);
     for (const exchange of started) exchange.cutOff(reason);
     return this.#aborted.emptied();
@@ -79,14 +77,14 @@ export class LeasedPartition implements PartitionWork, Gate {
     this.#cutOffBy ??= reason;
     this.#terms.endpoints.withdraw(this.#partition);
     void this.stopListening();
-    for (const exchange of [...this.#exchanges]) {
+    for (const exchange of this.#exchanges.list()) {
       if (exchange.state === 'waiting') exchange.refuse(reason.message);
       else exchange.cutOff(reason);
     }
   }
 
   settled(): Promise<void> {
-    return this.busy ? (this.#settled ??= deferred()).promise : READY;
+    return this.#exchanges.emptied();
   }
 
   close(): void {
@@ -109,10 +107,7 @@ export class LeasedPartition implements PartitionWork, Gate {
 
   release(exchange: Job): void {
     if (exchange.atWork) return;
-    this.#exchanges.delete(exchange);
     if (this.#aborted.size > 0) this.#aborted.delete(exchange);
-    if (this.busy) return;
-    this.#settled?.resolve();
-    this.#settled = undefined;
+    this.#exchanges.delete(exchange);
   }
 }

@@ -4,10 +4,11 @@ import type { Result } from '../../bus/result.js';
 import type { UploadSource } from '../../codec/request.js';
 import { BusError, reachOf, type Reach } from '../../errors.js';
 import type { Section, Stream } from '../../sections/section.js';
-import { invalidOutput, resumeFailed, type RpcError } from '../rpc-error.js';
-import { CHECKPOINT_SECTION, ERROR_SECTION, isHandOver, PARAMETER, readError, RESUMED } from '../wire.js';
+import { invalidOutput, type RpcError } from '../rpc-error.js';
+import { isHandOver, PARAMETER, readError } from '../wire.js';
+import { BusItems } from './bus-items.js';
 import type { PreparedCall } from './prepared-call.js';
-import type { Attempt, AttemptTerms, Reply, Run } from './transport.js';
+import type { Attempt, AttemptTerms, Items, Reply } from './transport.js';
 
 export interface BusRoute {
   readonly bus: Bus;
@@ -39,7 +40,7 @@ export class BusAttempt implements Attempt, CallOwner {
   wasTaken = false;
   readonly #call: PreparedCall;
   readonly #terms: AttemptTerms;
-  readonly #pace: Run['pace'];
+  readonly #pace: Items['pace'];
   #exchange: Failable | undefined;
   #cancelled: BusError | undefined;
   #result: Result | undefined;
@@ -126,7 +127,7 @@ export class BusAttempt implements Attempt, CallOwner {
     if (response && (response.statusCode < 200 || response.statusCode > 299))
       throw this.#refuse(readError(response.statusCode, response.text()));
     this.taken();
-    if (sections && kind === 'stream') return { runs: this.#runsOf(sections) };
+    if (sections && kind === 'stream') return { items: this.#itemsOf(sections) };
     if (response && kind === 'unary') return { value: response.data.length > 0 ? response : undefined };
     const answer = sections ? 'a unary method with a stream' : 'a stream method with a single response';
     throw invalidOutput([{ message: `the service answered ${answer}` }]);
@@ -138,29 +139,12 @@ export class BusAttempt implements Attempt, CallOwner {
     return (this.#refusal = refusal);
   }
 
-  async *#runsOf(sections: Stream<Section>): AsyncGenerator<Run | { checkpoint: unknown }> {
-    const { name, method } = this.#call;
-    const hasSections = method.kind === 'stream' && method.sections !== undefined;
-    let hasItems = false;
-    let stranger: string | undefined;
-    try {
-      for await (const { type, path, value, elements } of sections) {
-        if (type === ERROR_SECTION && value) this.#refuse(readError(500, value.text()));
-        else if (type !== name && type !== CHECKPOINT_SECTION && !hasSections)
-          stranger ??= value ? undefined : type;
-        else if (this.#terms.cursor !== undefined && path[0] !== RESUMED) throw resumeFailed();
-        else if (type === CHECKPOINT_SECTION) yield { checkpoint: value?.json() };
-        else {
-          hasItems = true;
-          yield { section: type, items: elements, pace: this.#pace };
-        }
-      }
-    } catch (error) {
-      throw this.#refusal ?? error;
-    }
-    if (this.#refusal) throw this.#refusal;
-    // Passing over all that came would look like an empty result.
-    if (stranger !== undefined && !hasItems)
-      throw invalidOutput([{ message: `items belong in a section named "${name}", not "${stranger}"` }]);
+  #itemsOf(sections: Stream<Section>): Items {
+    return new BusItems(sections, {
+      call: this.#call,
+      resumes: this.#terms.cursor !== undefined,
+      pace: this.#pace,
+      onRefusal: (refusal) => this.#refuse(refusal),
+    });
   }
 }

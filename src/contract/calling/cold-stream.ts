@@ -62,12 +62,16 @@ class Subscription<Item> extends Reader<Item> {
   constructor(read: Read<Item>, subscriber: Subscriber<Item>) {
     super();
     this.#subscriber = subscriber;
-    read(this)
-      .finally(() => (this.#ended = true))
-      .then(
-        () => subscriber.complete(),
-        (error: unknown) => subscriber.error(error),
-      );
+    read(this).then(
+      () => {
+        this.#ended = true;
+        subscriber.complete();
+      },
+      (error: unknown) => {
+        this.#ended = true;
+        subscriber.error(error);
+      },
+    );
   }
 
   notReady(): undefined {}

@@ -198,9 +198,9 @@ export class ContractCall implements AttemptListener {
       const attempt = this.#start(isPending(headers) ? await this.#waitForHeaders(headers) : headers);
       const startedAt = delivery || clock ? performance.now() : this.#startedAt;
       try {
-        const { value, runs } = await attempt.reply;
+        const { value, items } = await attempt.reply;
         this.#answerBegan(attempt);
-        if (runs && delivery) return await delivery.deliver(runs);
+        if (items && delivery) return await delivery.deliver(items);
         const output = outputOf(value, call.method as UnaryMethod, handling);
         const result = isPending(output) ? await output : output;
         this.#status = value ? 200 : 204;

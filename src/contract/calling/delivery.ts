@@ -3,17 +3,23 @@ import { Timer } from '../../async/timer.js';
 import { cancelled } from '../../transport/call-options.js';
 import type { Cursor } from '../cursor-types.js';
 import type { StreamMethod } from '../method.js';
+import type { RawValue } from '../raw-value.js';
 import { resumeFailed, RpcError } from '../rpc-error.js';
-import { isBytes, isPending, validatorOf } from '../schema.js';
+import { isPending, whenReady } from '../schema.js';
 import { TableReader } from '../table.js';
 import { accept, type Handling } from './answers.js';
 import type { Reader } from './cold-stream.js';
-import { Landmarks, locateRaw, mayTransform, schemaOf } from './items.js';
+import { formOf, Landmarks, locateRaw, mayTransform, type ItemForm, type Located } from './items.js';
 import { Place } from './place.js';
 import type { PreparedCall } from './prepared-call.js';
-import type { Attempt, Reply, Run } from './transport.js';
+import type { Attempt, Items } from './transport.js';
 
 const LOOK_BACK_MS = 3000;
+
+interface ReadItem extends Located {
+  /** What the application gets. */
+  readonly item: unknown;
+}
 
 /** Hands a stream's items to its reader, attempt after attempt, and keeps its place. */
 export class Delivery {
@@ -61,8 +67,35 @@ export class Delivery {
     timer.set(performance.now() + LOOK_BACK_MS);
   }
 
-  async deliver(runs: NonNullable<Reply['runs']>): Promise<void> {
-    for await (const run of runs) await ('items' in run ? this.#deliverRun(run) : this.#pass(run.checkpoint));
+  /** One loop that awaits only where it must: a promise costs more than a short item does. */
+  async deliver(items: Items): Promise<void> {
+    const { pace } = items;
+    const method = this.#method;
+    const reader = this.#reader;
+    let form: ItemForm | undefined;
+    try {
+      for (let next = items.next(); next; next = items.next()) {
+        if (!('raw' in next)) {
+          await ('checkpoint' in next ? this.#pass(next.checkpoint) : next);
+          continue;
+        }
+        const { section } = next;
+        if (section !== form?.section) form = formOf(method, section, this.#handling);
+        const table = pace && !form.inBytes ? TableReader.open(next.raw) : undefined;
+        const raw = table ?? next.raw;
+        do {
+          const read = this.#read(form, raw);
+          const item = isPending(read) ? await read : read;
+          const pause = reader.notReady();
+          if (pause) await pause;
+          const turn = table && pace ? pace() : READY;
+          if (turn !== READY) await turn;
+          this.#handOver(section, raw, item);
+        } while (table?.next());
+      }
+    } finally {
+      items.close();
+    }
     if (this.place.looksBack) throw resumeFailed('its last item is gone');
   }
 
@@ -85,48 +118,34 @@ export class Delivery {
     this.place.resume();
   }
 
-  async #deliverRun({ section, items, pace }: Run): Promise<void> {
+  #read(form: ItemForm, raw: RawValue): ReadItem | PromiseLike<ReadItem> {
+    const value = this.#handling === 'relay' ? undefined : form.inBytes ? raw.data : raw.json();
+    const verdict = form.validator?.validate(value);
+    if (!isPending(verdict)) return this.#locate(form, raw, verdict ? accept(verdict, 'item') : value);
+    return verdict.then((late) => this.#locate(form, raw, accept(late, 'item')));
+  }
+
+  #locate({ section, isTyped }: ItemForm, raw: RawValue, value: unknown): ReadItem | PromiseLike<ReadItem> {
     const method = this.#method;
+    const item = method.sections ? { section, value } : value;
+    if (!this.#followsItems) return { item, value, cursor: undefined };
+    if (isTyped) return { item, value, cursor: method.cursor?.(item as never) };
+    return whenReady(locateRaw(method, section, raw), (located) => ({ item, ...located }));
+  }
+
+  #handOver(section: string, raw: RawValue, { item, cursor, value }: ReadItem): void {
     const reader = this.#reader;
-    const landmarks = this.#landmarks;
-    const place = this.#keepsPlace && !landmarks ? this.place : undefined;
-    const handling = this.#handling;
-    const schema = schemaOf(method, section);
-    const inBytes = isBytes(schema);
-    const validator = handling === 'validate' ? validatorOf(schema) : undefined;
-    const isTyped = handling === 'validate' || (handling === 'parse' && !validatorOf(schema));
+    if (reader.failure) throw reader.failure;
+    this.#landmarks?.pass(section, raw);
+    if (this.#followsItems && !this.place.advance(cursor, value)) return this.#lookBackTimer?.clear();
+    this.delivered++;
+    this.progressed = true;
+    reader.deliver(this.#handling === 'relay' ? { section, raw, cursor } : item);
+  }
 
-    for await (const element of items) {
-      const table = pace && !inBytes ? TableReader.open(element) : undefined;
-      const raw = table ?? element;
-      do {
-        let value = handling === 'relay' ? undefined : inBytes ? raw.data : raw.json();
-        if (validator) {
-          const verdict = validator.validate(value);
-          value = accept(isPending(verdict) ? await verdict : verdict, 'item');
-        }
-        const item = method.sections ? { section, value } : value;
-        let cursor = place && isTyped ? (method.cursor?.(item as never) as unknown) : undefined;
-        if (place && !isTyped) {
-          const located = locateRaw(method, section, raw);
-          ({ cursor, value } = isPending(located) ? await located : located);
-        }
-
-        const pause = reader.notReady();
-        if (pause) await pause;
-        const turn = table && pace ? pace() : READY;
-        if (turn !== READY) await turn;
-        if (reader.failure) throw reader.failure;
-        landmarks?.pass(section, raw);
-        if (place && !place.advance(cursor, value)) {
-          this.#lookBackTimer?.clear();
-          continue;
-        }
-        this.delivered++;
-        this.progressed = true;
-        reader.deliver(handling === 'relay' ? { section, raw, cursor } : item);
-      } while (table?.next());
-    }
+  /** Whether the place moves with each item. */
+  get #followsItems(): boolean {
+    return this.#keepsPlace && !this.#landmarks;
   }
 
   async #pass(checkpoint: unknown): Promise<void> {

@@ -1,16 +1,37 @@
-// A stream's items as they arrived, for a reading that needs their cursors but does not validate them.
+// How a stream's items are read, and how a reading that does not validate them gets their cursors.
 import { Fifo } from '../../async/fifo.js';
 import { show } from '../../errors.js';
 import type { StreamMethod } from '../method.js';
 import type { RawValue } from '../raw-value.js';
 import { invalidOutput } from '../rpc-error.js';
 import { isBytes, validatorOf, whenReady, type Schema, type Verdict } from '../schema.js';
+import type { Handling } from './answers.js';
 import { LATEST_KEPT } from './place.js';
 
-export function schemaOf({ item, sections }: StreamMethod, section: string): Schema | undefined {
+function schemaOf({ item, sections }: StreamMethod, section: string): Schema | undefined {
   const schema = sections ? sections[section] : item;
   if (sections && !schema) throw invalidOutput([{ message: `there is no section ${show(section)}` }], 'item');
   return schema;
+}
+
+/** How the items of one section are read. */
+export interface ItemForm {
+  readonly section: string;
+  readonly inBytes: boolean;
+  readonly validator: Schema['~standard'] | undefined;
+  /** Whether what is read is the validated item that a cursor function expects. */
+  readonly isTyped: boolean;
+}
+
+export function formOf(method: StreamMethod, section: string, handling: Handling): ItemForm {
+  const schema = schemaOf(method, section);
+  const validator = validatorOf(schema);
+  return {
+    section,
+    inBytes: isBytes(schema),
+    validator: handling === 'validate' ? validator : undefined,
+    isTyped: handling === 'validate' || (handling === 'parse' && !validator),
+  };
 }
 
 export function mayTransform({ item, sections }: StreamMethod): boolean {

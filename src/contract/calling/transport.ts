@@ -55,16 +55,27 @@ export interface Attempt {
   cancel(error: BusError): void;
 }
 
-/** A unary method's `value`, absent if the answer is empty, or a stream's `runs`. Leaving those cancels it. */
+/** A unary method's `value`, absent if the answer is empty, or a stream's `items`. */
 export interface Reply {
   readonly value?: RawValue | undefined;
-  readonly runs?: AsyncIterable<Run | { readonly checkpoint: unknown }>;
+  readonly items?: Items;
 }
 
-/** Items of one section that follow each other. */
-export interface Run {
-  readonly section: string;
-  readonly items: AsyncIterable<RawValue> | Iterable<RawValue>;
+/** What one attempt at a stream brings, in order. */
+export interface Items {
   /** Set if an item may be a table. It is awaited for each row of one, as the bus does for each item. */
   readonly pace?: (() => Promise<void>) | undefined;
+  /** Nothing after the last. A promise says when to ask again. It throws or rejects as `Attempt.reply` does. */
+  next(): Item | Checkpoint | undefined | Promise<void>;
+  /** Cancels what is still to come. */
+  close(): void;
+}
+
+export interface Item {
+  readonly section: string;
+  readonly raw: RawValue;
+}
+
+export interface Checkpoint {
+  readonly checkpoint: unknown;
 }

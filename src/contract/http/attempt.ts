@@ -2,8 +2,8 @@ import { Timer } from '../../async/timer.js';
 import { ignore } from '../../async/promises.js';
 import { BusError, callFailure, malformed, messageOf, reachOf, show, type Reach } from '../../errors.js';
 import type { PreparedCall } from '../calling/prepared-call.js';
-import type { Attempt, AttemptTerms, Reply } from '../calling/transport.js';
-import { EventParser, parse, rawJson, runsOf, type ServerEvent } from './events.js';
+import type { Attempt, AttemptTerms, Checkpoint, Item, Items, Reply } from '../calling/transport.js';
+import { EventParser, itemOf, parse, rawJson, type ServerEvent } from './events.js';
 import { readFailure, type GatewayFailure } from './failure.js';
 import { initOf, urlOf } from './request.js';
 import { EVENT, EVENT_STREAM, GATEWAY_HEADER, HEARTBEAT_MS } from './wire.js';
@@ -74,7 +74,7 @@ export class HttpAttempt implements Attempt {
     if (!response.ok)
       throw this.#refuse(response.status, await this.#hear(response.text()), response.headers);
     this.headers = response.headers;
-    if (call.method.kind === 'stream') return { runs: await this.#open(response) };
+    if (call.method.kind === 'stream') return { items: await this.#open(response) };
     const text = await this.#hear(response.text());
     const type = response.headers.get('content-type');
     if (response.status !== 204 && (text === '' || !type?.startsWith('application/json')))
@@ -84,49 +84,47 @@ export class HttpAttempt implements Attempt {
     return { value: text === '' ? undefined : rawJson(text) };
   }
 
-  async #open({ headers, body }: Response): Promise<Reply['runs']> {
+  async #open({ headers, body }: Response): Promise<Items> {
     const type = headers.get('content-type');
     if (!body || !type?.startsWith(EVENT_STREAM))
       throw malformed(`the answer is of type ${show(type)}, and no stream from a gateway`);
     this.#markTaken();
     const reader = (body as ReadableStream<Uint8Array>).getReader();
     const parser = new EventParser();
-    const nextEvents = async (): Promise<ServerEvent[]> => {
-      for (;;) {
+    let events: ServerEvent[] = [];
+    const readEvents = async (): Promise<void> => {
+      while (events.length === 0) {
         const { done, value } = await this.#hear(reader.read());
         if (done) throw new BusError('PEER_LOST', 'the connection to the gateway closed inside a stream');
-        const events = parser.push(value).filter((event) => !this.#takeHeaders(event));
-        if (events.length > 0) return events;
+        events = parser.push(value).filter((event) => !this.#takeHeaders(event));
       }
+      events.reverse();
     };
-    const first = await nextEvents();
-    if (first[0]?.name === EVENT.error) throw this.#refuse(undefined, first[0].data, this.headers);
-    return this.#runs(first, nextEvents);
+    await readEvents();
+    const first = events.at(-1);
+    if (first?.name === EVENT.error) throw this.#refuse(undefined, first.data, this.headers);
+    const fail = (error: unknown): never => {
+      throw this.#fail(error);
+    };
+    return {
+      next: () => {
+        const event = events.pop();
+        try {
+          return event ? this.#take(event) : readEvents().catch(fail);
+        } catch (error) {
+          return fail(error);
+        }
+      },
+      close: () => this.cancel(),
+    };
   }
 
-  async *#runs(first: ServerEvent[], nextEvents: () => Promise<ServerEvent[]>): NonNullable<Reply['runs']> {
-    try {
-      for (let events = first; ; events = await nextEvents()) {
-        let items: string[] = [];
-        for (const { name, data } of events) {
-          if (name === '') {
-            items.push(data);
-            continue;
-          }
-          yield* runsOf(this.#call, items);
-          items = [];
-          if (name === EVENT.end) return;
-          if (name === EVENT.error) throw this.#refuse(undefined, data, this.headers);
-          if (name !== EVENT.checkpoint) throw malformed(`the stream has an event ${show(name)}`);
-          yield { checkpoint: parse(data) };
-        }
-        yield* runsOf(this.#call, items);
-      }
-    } catch (error) {
-      throw this.#fail(error);
-    } finally {
-      this.cancel();
-    }
+  #take({ name, data }: ServerEvent): Item | Checkpoint | undefined {
+    if (name === '') return itemOf(this.#call, data);
+    if (name === EVENT.checkpoint) return { checkpoint: parse(data) };
+    if (name === EVENT.end) return undefined;
+    if (name === EVENT.error) throw this.#refuse(undefined, data, this.headers);
+    throw malformed(`the stream has an event ${show(name)}`);
   }
 
   /** The service's own headers, such as a file's type, which the HTTP answer cannot have. */

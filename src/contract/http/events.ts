@@ -1,7 +1,8 @@
 // Reads the server-sent events of a contract's stream.
 import { isRecord, malformed, messageOf } from '../../errors.js';
 import type { PreparedCall } from '../calling/prepared-call.js';
-import type { Run } from '../calling/transport.js';
+import type { Item } from '../calling/transport.js';
+import type { StreamMethod } from '../method.js';
 import type { RawValue } from '../raw-value.js';
 import { isBytes } from '../schema.js';
 
@@ -44,21 +45,14 @@ export class EventParser {
   }
 }
 
-/** Groups the data of item events by section. */
-export function* runsOf({ name, method }: PreparedCall, texts: readonly string[]): Generator<Run> {
-  if (method.kind !== 'stream' || texts.length === 0) return;
-  const { item, sections } = method;
-  if (!sections) {
-    yield { section: name, items: isBytes(item) ? decodeEach(texts) : texts.map(rawJson) };
-    return;
-  }
-  for (const text of texts) {
-    const parsed = parse(text);
-    if (!isRecord(parsed) || typeof parsed.section !== 'string' || !('value' in parsed))
-      throw malformed('an item of the stream has no section and value');
-    const { section, value } = parsed;
-    yield { section, items: [isBytes(sections[section]) ? rawBytes(value) : rawJson(JSON.stringify(value))] };
-  }
+export function itemOf({ name, method }: PreparedCall, data: string): Item {
+  const { item, sections } = method as StreamMethod;
+  if (!sections) return { section: name, raw: isBytes(item) ? rawBytes(parse(data)) : rawJson(data) };
+  const parsed = parse(data);
+  if (!isRecord(parsed) || typeof parsed.section !== 'string' || !('value' in parsed))
+    throw malformed('an item of the stream has no section and value');
+  const { section, value } = parsed;
+  return { section, raw: isBytes(sections[section]) ? rawBytes(value) : rawJson(JSON.stringify(value)) };
 }
 
 export function rawJson(text: string): RawValue {
@@ -69,10 +63,6 @@ export function rawJson(text: string): RawValue {
     text: () => text,
     json: () => parse(text),
   };
-}
-
-function* decodeEach(texts: readonly string[]): Generator<RawValue> {
-  for (const text of texts) yield rawBytes(parse(text));
 }
 
 function rawBytes(value: unknown): RawValue {

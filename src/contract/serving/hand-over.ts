@@ -1,3 +1,4 @@
+import { InFlight } from '../../async/in-flight.js';
 import { ignore } from '../../async/promises.js';
 import type { BalanceHooks } from '../../balance/options.js';
 import { observations } from '../../bus/telemetry.js';
@@ -9,7 +10,7 @@ const HANDED_OVER = 'the stream was handed over, to go on at another instance';
 
 /** Ends resumable streams as soon as their instance or partition is leaving: their callers go on elsewhere. */
 export class HandOver {
-  readonly #streams = new Set<ServedCall>();
+  readonly #streams = new InFlight<ServedCall>();
   readonly #leaving = new Set<number>();
   #stopping = false;
 
@@ -27,7 +28,7 @@ export class HandOver {
 
   stopping(): void {
     this.#stopping = true;
-    for (const call of this.#streams) this.#endIfLeaving(call);
+    for (const call of this.#streams.list()) this.#endIfLeaving(call);
   }
 
   /** For `serve`, with the user's own hooks inside. */
@@ -37,7 +38,7 @@ export class HandOver {
     return {
       onRevoking: (partition) => {
         this.#leaving.add(partition);
-        for (const call of this.#streams) this.#endIfLeaving(call);
+        for (const call of this.#streams.list()) this.#endIfLeaving(call);
         return onRevoking(partition);
       },
       onRevoked: (partition) => {
