@@ -47,6 +47,16 @@ describe('createBus', () => {
     },
   );
 
+  test('the limits have their documented defaults, and a window is no larger than the buffer', async () => {
+    expect((await memoryBus()).limits).toEqual({
+      windowBytes: 1 << 20,
+      maxBufferedBytes: 64 << 20,
+      maxBacklog: 4096,
+      maxStreams: 16_384,
+    });
+    expect((await memoryBus({ limits: { maxBufferedBytes: 1000 } })).limits.windowBytes).toBe(1000);
+  });
+
   test('the wire is chosen by queue', async () => {
     const connection = createMemoryConnection();
     const bus = await memoryBus({ connection, queues: { old: 1, new: 1 }, wire: { new: 'leading' } });
@@ -140,6 +150,18 @@ describe('serve', () => {
       await bus.serve({ queue: 'q', handler: (_ctx, sender) => sender.sendJson(name) });
     const results = await Promise.all(range(4).map(() => bus.sendRequest2({ queueId: 'q' })));
     expect(results.map(({ response }) => response.json()).sort()).toEqual(['a', 'a', 'b', 'b']);
+  });
+
+  test('a request with an unsafe reply subject is reported, and not run', async () => {
+    const [connection, ran] = [createMemoryConnection(), vi.fn((_ctx, sender) => sender.sendJson(1))];
+    const { call, host } = await openPair([connection, connection], ran);
+    const unsafe = ['a b', 'a\0', 'a.*', 'a.>', 'a..b', 'x'.repeat(513), '$a', '_IBUS.q.all'];
+    for (const reply of [...unsafe, 'x'.repeat(512)]) connection.publish('q0', Buffer.from('{}'), { reply });
+    await call();
+    expect(ran).toHaveBeenCalledTimes(2);
+    expect(host.errors.map(({ message }) => message)).toEqual(
+      unsafe.map(() => expect.stringContaining('cannot be a reply subject')),
+    );
   });
 
   test('a plain request that a handler never answers is not held for ever', async () => {

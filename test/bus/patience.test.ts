@@ -4,7 +4,7 @@ import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { createMemoryConnection } from '../../src/testing.js';
 import { openBus, openPair } from '../support/harness.js';
 import { aborted, counting, drain, event, range } from '../support/streams.js';
-import { isControl, losing } from '../support/wire.js';
+import { isControl, isRequest, losing } from '../support/wire.js';
 
 beforeEach(() => void vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout', 'performance'] }));
 afterEach(() => void vi.useRealTimers());
@@ -73,6 +73,31 @@ test('a call without a timeout is not retried for ever', async () => {
   const error = bus.sendRequest2({ queueId: 'q' }, Infinity).catch((error) => error);
   await pass(31_000);
   expect((await error).code).toBe('NO_RESPONDERS');
+});
+
+test('an unconfirmed idempotent request is sent again after 2.5 s, and then after 5 s more', async () => {
+  const connection = losing(createMemoryConnection(), isRequest, Infinity);
+  const { call } = await openPair([connection, connection], () => {});
+  const error = call({}, { retry: 'idempotent' }).catch((error) => error);
+  const counts = [];
+  for (const ms of [2400, 600, 4400, 600, 2100]) counts.push(await pass(ms).then(() => connection.lost));
+  expect([counts, (await error).code]).toEqual([[1, 2, 2, 3, 3], 'TIMEOUT']);
+});
+
+test('by default, a call and a stop each wait for 10 s', async () => {
+  const connection = createMemoryConnection();
+  const { call, service } = await openPair([connection, connection], (ctx) => aborted(ctx.signal), {
+    serve: { concurrency: 2 },
+  });
+  const endings = [];
+  void call().catch(({ code }) => endings.push(code));
+  void call({}, Infinity).then(({ response }) => endings.push(response.statusCode));
+  await pass(1000);
+  const stopped = service.stop();
+  const seen = [];
+  for (const ms of [8900, 200, 800, 200]) seen.push(await pass(ms).then(() => [...endings]));
+  expect(seen).toEqual([[], ['TIMEOUT'], ['TIMEOUT'], ['TIMEOUT', 503]]);
+  await stopped;
 });
 
 test.each([

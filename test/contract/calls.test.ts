@@ -143,6 +143,23 @@ describe('errors', () => {
     expect(host.errors).toEqual([refusal]);
   });
 
+  test.each([
+    [409, { code: 'SOLD_OUT', status: 409, data: { left: 3 } }],
+    [410, { code: 'INTERNAL', status: 500 }],
+  ])('an inner error is passed on only if it is declared alike: with status %i', async (status, expected) => {
+    const soldOut = (status) => unary({ errors: { SOLD_OUT: { status, data: typed() } } });
+    const handlers = {
+      inner: (_input, ctx) => Promise.reject(ctx.error('SOLD_OUT', { left: 3 })),
+      outer: () => client.inner(),
+    };
+    const { client } = await openContract(
+      server,
+      { inner: soldOut(409), outer: soldOut(status) },
+      { handlers },
+    );
+    expect(await failure(client.outer())).toMatchObject(expected);
+  });
+
   test.each(['missing', 'constructor', '__proto__', 'toString', ''])(
     'the method %j is a 404',
     async (name) => {

@@ -159,7 +159,7 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
       },
     );
 
-    test('does not keep a feed that starts now from its cursor', async () => {
+    test('keeps a feed that starts now from its cursor for only 3 s', async () => {
       let calls = 0;
       const { client } = await open(bySeq, async function* (_input, ctx) {
         if (ctx.cursor) return yield { seq: ctx.cursor + 1 };
@@ -167,7 +167,18 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
         yield { seq: 8 };
         throw unavailable();
       });
-      expect(await readAll(client.list())).toEqual({ items: [{ seq: 8 }, { seq: 9 }] });
+      const { value, ms } = await timed(read(client.list()));
+      expect(value).toEqual({ items: [{ seq: 8 }, { seq: 9 }] });
+      expect(Math.abs(ms - 3000)).toBeLessThanOrEqual(300);
+    });
+  });
+
+  test('a handler that goes back by 1,024 items repeats none', async () => {
+    const rows = (_input, { cursor }) => [batch(range(1500, cursor === undefined ? 0 : cursor - 1023))];
+    const { client } = await open(stream({ cursor: (id) => id }), breakingAfter(1, rows));
+    expect(await readAll(client.list())).toMatchObject({
+      items: range(1500),
+      error: { code: 'RESUME_FAILED' },
     });
   });
 
@@ -220,6 +231,13 @@ test.each(['-1', '1.5', 'many', '1e3', '9'.repeat(20)])(
     expect(response.json().error).toMatchObject({ code: 'INVALID_INPUT' });
   },
 );
+
+test('a cursor may have 8,192 characters, or 16 parts', () => {
+  for (const cursor of ['x'.repeat(8192), range(1), range(16)])
+    expect(() => checkpoint(cursor)).not.toThrow();
+  for (const cursor of ['x'.repeat(8193), [], range(17)])
+    expect(() => checkpoint(cursor)).toThrow('a checkpoint must be');
+});
 
 describe('with a service in the style of Go', () => {
   async function readFrom(write) {

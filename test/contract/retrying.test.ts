@@ -2,7 +2,7 @@
 import { describe, expect, test, vi } from 'vitest';
 import { stream, typed, unary } from '../../src/contract/index.js';
 import { StatusError } from '../../src/index.js';
-import { aborted, range } from '../support/streams.js';
+import { aborted, event, range } from '../support/streams.js';
 import { isRequest } from '../support/wire.js';
 import { delay, openScripted, pass, timed, useFakeClock } from './fake-clock.js';
 import { read } from './support.js';
@@ -128,6 +128,23 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
       old.link.mend();
       await pass(500);
       expect([oldLog.open, newLog.open]).toEqual([0, 1]);
+      feed.stop();
+    });
+
+    test.each([
+      ['has had items', 2, 5000, 6000],
+      ['has had none', 0, 15_000, 17_000],
+    ])('that %s takes a frozen service for dead in time', async (_, latest, leastMs, mostMs) => {
+      const gaveUp = event();
+      const { client, serve } = await openScripted(over, methods, { onRetry: gaveUp.resolve });
+      const { link } = await serve({ ...unused, list: feedOf({ latest }) });
+      const feed = follow(client.list());
+      await pass(2100);
+      // It keeps its subscriptions, so the server does not report it gone.
+      link.publish = () => {};
+      const { value, ms } = await timed(gaveUp);
+      expect(value.error).toMatchObject({ code: 'PEER_LOST' });
+      expect(ms).toSatisfy((waited) => waited >= leastMs && waited <= mostMs);
       feed.stop();
     });
 
@@ -280,6 +297,29 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
     });
   });
 
+  test("the time of a client's middleware does not count towards the timeout", async () => {
+    const use = [(_ctx, next) => delay(5000).then(next)];
+    const { client, serve } = await openScripted(over, methods, { use, timeout: 2000 });
+    await serve({ ...unused, place: (ms) => delay(ms, 'placed') });
+    expect((await timed(client.place(1500))).value).toBe('placed');
+    expect((await timed(client.place(2500))).error).toMatchObject({ code: 'TIMEOUT' });
+  });
+
+  test("an ordered stream holds its key's line until it ends", async () => {
+    const ordered = { rows: stream({ ordered: true }), post: unary({ ordered: true }) };
+    const { client, serve } = await openScripted(over, ordered);
+    const log = [];
+    await serve({
+      async *rows() {
+        yield 1;
+        log.push(await delay(3000, 'rows ends'));
+      },
+      post: () => void log.push('post'),
+    });
+    await timed(Promise.all([read(client.rows()), client.post()]));
+    expect(log).toEqual(['rows ends', 'post']);
+  });
+
   test('an onRetry that rejects cancels its call', async () => {
     const { client } = await openScripted(over, methods);
     const cause = new Error('a bug');
@@ -332,6 +372,16 @@ describe.each(['the bus', 'HTTP'])('over %s', (over) => {
       expect([error.code, inner.signal.aborted, host.errors]).toEqual(['CANCELLED', true, []]);
     });
   });
+});
+
+test('with uploads: false, a client tries an upload until its timeout, and a large input for 2 s', async () => {
+  const { client, serve } = await openScripted('the bus', { store: unary({ upload: true }), post: unary() });
+  await serve({ store() {}, post() {} }, { uploads: false });
+  const upload = await timed(client.store(undefined, { upload: Buffer.alloc(1) }));
+  const large = await timed(client.post('x'.repeat(1_000_000)));
+  expect([upload.error.code, large.error.code]).toEqual(['NO_RESPONDERS', 'TOO_LARGE']);
+  expect(Math.abs(upload.ms - 10_000)).toBeLessThanOrEqual(700);
+  expect(Math.abs(large.ms - 2000)).toBeLessThanOrEqual(700);
 });
 
 describe('a closing bus', () => {

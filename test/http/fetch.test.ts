@@ -2,10 +2,12 @@
 import { once } from 'node:events';
 import { serve } from '@hono/node-server';
 import { Hono } from 'hono';
-import { expect, onTestFinished, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { createHttpClient, stream, unary } from '../../src/contract/index.js';
 import { createFetchHandler } from '../../src/http/index.js';
 import { StatusError } from '../../src/index.js';
+import { createMemoryConnection } from '../../src/testing.js';
+import { delay, openScripted, timed, useFakeClock } from '../contract/fake-clock.js';
 import { openContract, read } from '../contract/support.js';
 import { openPair, sharedServer } from '../support/harness.js';
 import { aborted, counting, event, range, streaming } from '../support/streams.js';
@@ -97,4 +99,36 @@ test('a body that fails, or that middleware has read, reaches no handler', async
   expect(await (await handle(used)).text()).toContain('middleware has read the body');
   expect(handler).not.toHaveBeenCalled();
   await expect(handle({ req: {} })).rejects.toThrow('takes a Request');
+});
+
+describe('with the default times', () => {
+  useFakeClock();
+
+  test.each([
+    ['a silent handler', {}, 504, 30_000],
+    ['a discarded call that never ends', { 'Discard-Response': 'yes' }, 201, 600_000],
+  ])('%s is given up', async (_name, headers, status, expectedMs) => {
+    const ended = event();
+    const handler = async (ctx, sender) => {
+      ended.resolve(aborted(ctx.signal));
+      const out = status === 201 && sender.sendParallelResponse2();
+      while (out && !ctx.signal.aborted) await delay(20_000, out.objectSection('tick', [], 1));
+    };
+    const { caller } = await openPair(Array(2).fill(createMemoryConnection()), handler);
+    const response = createFetchHandler(caller)(new Request('http://127.0.0.1/api/q/0/r', { headers }));
+    const { ms } = await timed(ended, 2 * expectedMs);
+    expect((await response).status).toBe(status);
+    expect(ms / expectedMs).toBeCloseTo(1, 1);
+  });
+
+  test("a contract's stream may be quiet for long", async () => {
+    const { client, serve } = await openScripted('HTTP', { list: stream() });
+    await serve({
+      async *list() {
+        yield 1;
+        yield delay(100_000, 2);
+      },
+    });
+    expect((await timed(read(client.list()))).value).toEqual({ items: [1, 2] });
+  });
 });

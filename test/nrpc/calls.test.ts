@@ -1,9 +1,10 @@
 import { create } from '@bufbuild/protobuf';
 import { firstValueFrom, of } from 'rxjs';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { BusError, StatusError } from '../../src/index.js';
 import { NrpcError } from '../../src/nrpc/index.js';
 import { createMemoryConnection } from '../../src/testing.js';
+import { timed, useFakeClock } from '../contract/fake-clock.js';
 import { ItemSchema } from '../fixtures/nrpc/gen/depot_pb.js';
 import { CONNECTION_KINDS, sharedServer } from '../support/harness.js';
 import { collect, openStock, serialOf } from '../support/nrpc.js';
@@ -193,5 +194,24 @@ describe('the worker pool', () => {
     gate.resolve();
     await first;
     expect(await noted).toBe(true);
+  });
+});
+
+describe('by default', () => {
+  useFakeClock();
+
+  test('a server runs 1024 calls and refuses the next after 4 s, and a caller waits for 10 s', async () => {
+    const ping = vi.fn(() => event());
+    const { stock } = await openStock(Array(2).fill(createMemoryConnection()), { ping });
+    const calls = range(1025).map(() => collect(stock.ping()));
+    const refused = await timed(calls.at(-1));
+    const first = await timed(calls[0]);
+    expect([ping.mock.calls.length, refused.value.error.type, first.value.error.code]).toEqual([
+      1024,
+      'SERVERTOOBUSY',
+      'TIMEOUT',
+    ]);
+    expect(Math.abs(refused.ms - 4000)).toBeLessThanOrEqual(200);
+    expect(Math.abs(refused.ms + first.ms - 10_000)).toBeLessThanOrEqual(200);
   });
 });
