@@ -27,7 +27,7 @@ const TIMEOUT_MS = 60_000;
 /** A caller that merely waits for silence takes 5 s. No busy machine should make a sound one take this long. */
 const SLOWEST_MEDIAN_S = 3;
 
-/** The targets are reported. The run fails only for a broken call, or a median that no load explains. */
+/** The run fails only for a broken call, or a median that no load explains. */
 export async function measurePauses(
   seed: number,
   kills: number,
@@ -86,7 +86,7 @@ export async function measurePauses(
     await Promise.all([bus.close({ graceMs: 0 }), door.close(), ...services.map((each) => each.kill())]);
     await stop();
   }
-  const head = ['', 'calls hit', 'median, s', '99th percentile, s', 'longest, s', 'target met'];
+  const head = ['', 'calls hit', 'median, s', '99th percentile, s', 'longest, s'];
   return {
     report: `**The pause after ${kills} kills.** ${machine(nodes[0]!.server.version)}.\n\n${table(head, groups.map(rowOf))}`,
     passed: groups.every(({ pauses }) => median(pauses) < SLOWEST_MEDIAN_S),
@@ -109,8 +109,7 @@ function longestWait(arrivals: number[], killedAt: number): number {
   return Math.max(...times.slice(1).map((time, index) => time - times[index]!));
 }
 
-function rowOf({ title, method, pauses }: Group): string[] {
-  const [middle, high, longest] = [median(pauses), quantile(pauses, 0.99), Math.max(...pauses)];
-  const isMet = method === 'flow' ? middle < 0.5 && high < 1.5 : longest <= 1.5;
-  return [title, String(pauses.length), ...[middle, high, longest].map(figure), isMet ? 'yes' : 'no'];
+function rowOf({ title, pauses }: Group): string[] {
+  const seconds = [median(pauses), quantile(pauses, 0.99), Math.max(...pauses)];
+  return [title, String(pauses.length), ...seconds.map(figure)];
 }

@@ -57,7 +57,7 @@ export async function liveThroughTurnover(
     const { events, repeated, failures } = await fleet.client.call('tally');
     for (const failure of new Set(failures)) console.error(failure);
     const counts = [count, rounds, rounds, appended, failures.length, appended - events, repeated];
-    const head = ['feeds', 'deploys', 'kills', 'events', 'feeds failed', 'events missed', 'events repeated'];
+    const head = ['feeds', 'deploys', 'kills', 'events', 'feeds failed', 'events lost', 'events repeated'];
     const took = (times: number[]): string =>
       `${figure(median(times))} s (at most ${figure(Math.max(...times))} s)`;
     return {
