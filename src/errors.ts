@@ -179,9 +179,9 @@ export function isRecord(value: unknown): value is Record<string, unknown> {
 /** A misspelt option would otherwise be a silent default. */
 export function checkKeys(options: unknown, what: string, known: readonly string[]): void {
   if (!isRecord(options)) throw invalid(`${what} must be an object, not ${show(options)}`);
-  const unknown = Object.keys(options).find((key) => !known.includes(key));
-  if (unknown !== undefined)
-    throw invalid(`unknown key ${show(unknown)} in ${what}; known: ${known.join(', ')}`);
+  for (const key of Object.keys(options))
+    if (!known.includes(key))
+      throw invalid(`unknown key ${show(key)} in ${what}; known: ${known.join(', ')}`);
 }
 
 export function checkFunction(value: unknown, what: string): void {

@@ -18,8 +18,12 @@ export interface Deferred {
 
 /** Its rejection is quiet too. */
 export function deferred(): Deferred {
-  let settlers!: Omit<Deferred, 'promise'>;
-  const promise = new Promise<void>((resolve, reject) => (settlers = { resolve, reject }));
+  let resolve!: Deferred['resolve'];
+  let reject!: Deferred['reject'];
+  const promise = new Promise<void>((onValue, onError) => {
+    resolve = onValue;
+    reject = onError;
+  });
   promise.catch(ignore);
-  return { promise, ...settlers };
+  return { promise, resolve, reject };
 }

@@ -1,6 +1,6 @@
 import { Buffer } from 'node:buffer';
 import { checkInteger, invalid, isRecord, show } from '../errors.js';
-import { asBuffer, checkPayload, toJson } from './bytes.js';
+import { asBuffer, checkPayload, sizeOf, toJson, type Payload } from './bytes.js';
 import { OFFER_MEMBER, writeOffer, type Offer } from './offer.js';
 import { checkWsid, memberNamed, METHODS, type RequestInput } from './request.js';
 
@@ -32,8 +32,7 @@ export function draftRequest(request: RequestInput, partition: number): string {
   json += `,"Resource":${quote(resource, 'resource')}`;
   if (query !== undefined) json += queryMember(query);
   const payload = body === undefined ? '' : checkPayload(body, 'body');
-  if (payload.length > 0)
-    json += `,"Body":"${(typeof payload === 'string' ? Buffer.from(payload) : asBuffer(payload)).toString('base64')}"`;
+  if (payload.length > 0) json += `,"Body":"${base64Of(payload)}"`;
   if (attachments !== undefined) json += objectMember('Attachments', attachments, quote);
   if (extra !== undefined) json += extraMembers(extra);
   return json;
@@ -43,9 +42,17 @@ export function sealRequest(draft: string, offer: Offer | undefined): Uint8Array
   return Buffer.from(offer ? `${draft},"${OFFER_MEMBER}":${writeOffer(offer)}}` : `${draft}}`);
 }
 
+function base64Of(payload: Payload): string {
+  if (typeof payload !== 'string') return asBuffer(payload).toString('base64');
+  const isAscii = sizeOf(payload) === payload.length;
+  return isAscii ? btoa(payload) : Buffer.from(payload).toString('base64');
+}
+
+const NEEDS_NO_ESCAPE = /^[\w./-]*$/;
+
 function quote(value: unknown, what: string): string {
   if (typeof value !== 'string') throw invalid(`${what} must be a string, not ${show(value)}`);
-  return JSON.stringify(value);
+  return NEEDS_NO_ESCAPE.test(value) ? `"${value}"` : JSON.stringify(value);
 }
 
 function quoteList(value: unknown, what: string): string {

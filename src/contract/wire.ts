@@ -40,6 +40,9 @@ export const ERROR_SECTION = '$error';
 /** An object section that holds a cursor. */
 export const CHECKPOINT_SECTION = '$checkpoint';
 
+/** Begins an element that is a table: the JSON of `[keys, ...values]` follows. No JSON begins with it. */
+export const TABLE_MARK = '#';
+
 /** What ends a stream on a plain wire, which has no codes, so that it goes on at another instance. */
 export function handOverError(message: string): RpcError {
   return new RpcError('UNAVAILABLE', { status: 503, message, data: { handedOver: true } });

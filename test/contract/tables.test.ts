@@ -1,8 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { z } from 'zod';
+import { TableReader } from '../../src/contract/calling/table-reader.js';
 import { batch, stream } from '../../src/contract/index.js';
-import { TableReader, writeTable } from '../../src/contract/table.js';
+import { GatheredRows, writeTable } from '../../src/contract/serving/table-writer.js';
 import { StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
 import { drain, event, range } from '../support/streams.js';
@@ -35,8 +36,19 @@ describe('the format', () => {
     );
   });
 
-  test('gives each row as its own JSON would, or is not written', () => {
-    const odd = [undefined, () => 1, Symbol(), 1n, NaN, new Date(0), new Map(), { toJSON: (key) => key }];
+  /** Leaves out the rows that are refused. */
+  function gather(page) {
+    const gathered = new GatheredRows(Infinity);
+    const taken = page.filter((row) => gathered.add(row));
+    return { taken, table: taken.length > 0 && gathered.take() };
+  }
+
+  test.each([
+    ['a batch', (page) => ({ taken: page, table: writeTable(page, Infinity) })],
+    ['gathered rows', gather],
+  ])('gives each row of %s as its own JSON would, or is not written', (_name, write) => {
+    const lost = [NaN, [null, Infinity], { a: { b: NaN } }, new Date(NaN)];
+    const odd = [undefined, () => 1, Symbol(), 1n, new Date(0), new Map(), { toJSON: (key) => key }, ...lost];
     const value = fc.oneof({ weight: 30, arbitrary: fc.jsonValue({ maxDepth: 1 }) }, fc.constantFrom(...odd));
     const keys = fc.uniqueArray(fc.constantFrom('a', 'b', '1', '', '__proto__', 'é"'), { maxLength: 3 });
     const rowWith = (names) =>
@@ -51,10 +63,11 @@ describe('the format', () => {
     let written = 0;
     fc.assert(
       fc.property(pages, (page) => {
-        const table = writeTable(page, Infinity);
+        const { taken, table } = write(page);
         if (!table) return;
         written++;
-        expect(rowsIn(table)).toEqual(page.map((row) => JSON.stringify(row)));
+        expect(rowsIn(table)).toEqual(taken.map((row) => JSON.stringify(row)));
+        expect(taken.flatMap(Object.values).filter((value) => lost.includes(value))).toEqual([]);
       }),
       { seed: 18, numRuns: 2000 },
     );
@@ -149,12 +162,13 @@ describe('rows that are yielded one by one', () => {
   };
 
   test('go as tables, with the values that they had when they were yielded', async () => {
-    const expected = range(600).map((id) => ({ id, at: new Date(id).toJSON(), tags: id % 97 ? null : [id] }));
+    const expected = range(600).map((id) => ({ id, at: new Date(id).toJSON(), tags: id % 3 ? null : [id] }));
     const { client, raw } = await open(function* () {
-      const row = { id: 0, at: new Date(0), tags: null };
+      const [row, list] = [{ id: 0, at: new Date(0), tags: null }, []];
       for (const { id, tags } of expected) {
         row.at.setTime(id);
-        yield Object.assign(row, { id, tags });
+        list[0] = id;
+        yield Object.assign(row, { id, tags: tags && list });
       }
       throw new StatusError(409, 'that was all');
     });

@@ -221,7 +221,7 @@ export class Call implements AttemptOwner<Attempt> {
 
   #attempt(id: string, now: number): void {
     const attempt = new Attempt(this, id);
-    this.attempts = [...this.attempts, attempt];
+    this.attempts = this.attempts.length === 0 ? [attempt] : [...this.attempts, attempt];
     attempt.publish(now);
   }
 

@@ -15,13 +15,14 @@ export interface Recipient {
 interface Generation {
   readonly prefix: string;
   readonly subscription: Subscription;
-  /** By reply subject. */
+  /** By the last token of the reply subject, which is quicker to look up than the whole. */
   readonly recipients: ChurnMap<string, Recipient>;
   strays: number;
 }
 
 export interface Address {
   readonly subject: string;
+  readonly token: string;
   readonly generation: Generation;
 }
 
@@ -48,13 +49,12 @@ export class Inbox {
   /** Throws `CLOSED`. `token` becomes the last token of the reply subject. */
   add(token: string, recipient: Recipient): Address {
     const generation = (this.#current ??= this.#subscribe());
-    const subject = generation.prefix + token;
-    generation.recipients.set(subject, recipient);
-    return { subject, generation };
+    generation.recipients.set(token, recipient);
+    return { subject: generation.prefix + token, token, generation };
   }
 
-  delete({ subject, generation }: Address): void {
-    generation.recipients.delete(subject);
+  delete({ token, generation }: Address): void {
+    generation.recipients.delete(token);
     this.#dropIfUnused(generation);
   }
 
@@ -80,15 +80,17 @@ export class Inbox {
   #subscribe(): Generation {
     const prefix = `${this.#transport.newInbox()}.`;
     const recipients = new ChurnMap<string, Recipient>();
+    const recipientOf = (subject: string): Recipient | undefined =>
+      recipients.get(subject.slice(prefix.length));
     const subscription = this.#transport.subscribe(`${prefix}*`, {
       onMessage: (message) => {
-        const recipient = recipients.get(message.subject);
+        const recipient = recipientOf(message.subject);
         if (recipient) return recipient.receive(message);
         this.#onStray(message);
         generation.strays += 1 + message.data.length / STRAY_BYTES;
         if (generation.strays > STRAY_LIMIT) this.retire(generation);
       },
-      onDoubt: (subject) => recipients.get(subject)?.mayHaveMissed?.(),
+      onDoubt: (subject) => recipientOf(subject)?.mayHaveMissed?.(),
       onError: (error) => {
         this.retire(generation);
         for (const recipient of recipients.list()) recipient.fail(error);

@@ -6,12 +6,12 @@ import type { StreamMethod } from '../method.js';
 import type { RawValue } from '../raw-value.js';
 import { resumeFailed, RpcError } from '../rpc-error.js';
 import { isPending, whenReady } from '../schema.js';
-import { TableReader } from '../table.js';
 import { accept, type Handling } from './answers.js';
 import type { Reader } from './cold-stream.js';
 import { formOf, Landmarks, locateRaw, mayTransform, type ItemForm, type Located } from './items.js';
 import { Place } from './place.js';
 import type { PreparedCall } from './prepared-call.js';
+import { TableReader } from './table-reader.js';
 import type { Attempt, Items } from './transport.js';
 
 const LOOK_BACK_MS = 3000;

@@ -11,9 +11,9 @@ import { checkFinite, toJson } from '../json.js';
 import type { StreamMethod } from '../method.js';
 import { resumeFailed } from '../rpc-error.js';
 import { isBytes } from '../schema.js';
-import { GatheredRows, writeTable } from '../table.js';
 import { CHECKPOINT_SECTION, isOn, PARAMETER, RESUMED } from '../wire.js';
 import type { ServedCall } from './served-call.js';
+import { GatheredRows, writeTable } from './table-writer.js';
 
 const encoder = new TextEncoder();
 /** The bus leaves `null` out of a stream, but sends bytes as they are. */
@@ -22,6 +22,8 @@ const NULL = encoder.encode('null');
 const TABLE_SHARE = 1 / 8;
 /** So many rows of a section go singly before any are gathered, which a short stream would not gain by. */
 const SINGLE_ROWS = 8;
+/** So many go singly after a row that fits no table, since the try may have cost as much as sending it. */
+const ROWS_AFTER_MISFIT = 32;
 
 /** An item that has been copied, or written as JSON, ahead of its turn. */
 class Captured {
@@ -43,7 +45,7 @@ export class ItemWriter {
   readonly #takesTables: boolean;
   /** The array section that is open. */
   #section: string | undefined;
-  #singleRows = 0;
+  #singleRowsLeft = 0;
   /** Rows of that section that have been yielded in quick succession, and will go as one table. */
   #gathered: GatheredRows | undefined;
   /** What the last table that went by itself has to wait for. */
@@ -99,10 +101,13 @@ export class ItemWriter {
   /** Nothing if the row has to go by itself. A table leaves when it is full, or as soon as the handler waits. */
   #gather(section: string, row: unknown): Promise<void> | undefined {
     const hooks = this.#call.sender[HOOKS];
-    if (section !== this.#section || ++this.#singleRows < SINGLE_ROWS || !this.#takesTables || !hooks)
+    if (section !== this.#section || --this.#singleRowsLeft > 0 || !this.#takesTables || !hooks)
       return undefined;
     const rows = (this.#gathered ??= new GatheredRows(this.#open().maxElementBytes * TABLE_SHARE));
-    if (this.#inBytes(section) || !rows.add(row)) return undefined;
+    if (this.#inBytes(section) || !rows.add(row)) {
+      if (rows.isEmpty) this.#singleRowsLeft = ROWS_AFTER_MISFIT;
+      return undefined;
+    }
     if (rows.isFull) this.flush();
     else if (!this.#flushIsDue) hooks.whenIdle(() => ((this.#flushIsDue = false), this.flush()));
     this.#flushIsDue ||= !rows.isEmpty;
@@ -181,7 +186,7 @@ export class ItemWriter {
   #enter(section: string): ResultSender {
     this.flush();
     if (section === this.#section) return this.#open();
-    this.#singleRows = 0;
+    this.#singleRowsLeft = SINGLE_ROWS;
     this.#checkCursorRead();
     const out = this.#open();
     out.startArraySection(section, this.#path);
