@@ -25,26 +25,32 @@ export type Result = {
 
 /** Most answers have no headers and most callers never look, so the empty ones are made on first use. */
 class ReceivedResult {
-  static readonly #addHeaders = lazyMember<ReceivedResult>(
-    'headers',
-    (result) => (result.#headers ??= new Headers()),
-  );
+  static readonly #addHeaders = lazyMember<ReceivedResult>('headers', (result) => result.#madeHeaders);
   declare response: Response;
   declare sections: Stream<Section>;
-  declare readonly headers: Headers;
   #headers: Headers | undefined;
 
-  constructor(headers: Headers | undefined) {
+  /** @param forContract A contract's call never spreads the result, and so is spared the cost of a member of its own. */
+  constructor(headers: Headers | undefined, forContract: boolean) {
     this.#headers = headers;
-    ReceivedResult.#addHeaders(this);
+    if (headers || !forContract) ReceivedResult.#addHeaders(this);
+  }
+
+  get headers(): Headers {
+    return this.#madeHeaders;
+  }
+
+  get #madeHeaders(): Headers {
+    return (this.#headers ??= new Headers());
   }
 }
 
 export function responseResult(
   { statusCode, contentType, data }: ResponsePacket,
   headers: Headers | undefined,
+  forContract = false,
 ): Result {
-  const result: Omit<ReceivedResult, 'sections'> = new ReceivedResult(headers);
+  const result: Omit<ReceivedResult, 'sections'> = new ReceivedResult(headers, forContract);
   result.response = {
     statusCode,
     contentType,
@@ -55,8 +61,12 @@ export function responseResult(
   return result;
 }
 
-export function streamResult(sections: Stream<Section>, headers: Headers | undefined): Result {
-  const result: Omit<ReceivedResult, 'response'> = new ReceivedResult(headers);
+export function streamResult(
+  sections: Stream<Section>,
+  headers: Headers | undefined,
+  forContract: boolean,
+): Result {
+  const result: Omit<ReceivedResult, 'response'> = new ReceivedResult(headers, forContract);
   result.sections = sections;
   return result;
 }

@@ -43,7 +43,20 @@ export class ByteWriter {
 /** Returns the number of bytes written. The target must have room. */
 export function writePayload(target: Buffer, offset: number, payload: Payload): number {
   if (payload.length === 0) return 0;
-  if (typeof payload === 'string') return target.write(payload, offset);
+  if (typeof payload === 'string') return writeText(target, offset, payload);
   target.set(payload, offset);
   return payload.length;
+}
+
+/** Up to this length, a loop is quicker than a call into Node. */
+const SHORT_TEXT = 24;
+
+function writeText(target: Buffer, offset: number, text: string): number {
+  if (text.length > SHORT_TEXT) return target.write(text, offset);
+  for (let at = 0; at < text.length; at++) {
+    const code = text.charCodeAt(at);
+    if (code > 0x7f) return target.write(text, offset);
+    target[offset + at] = code;
+  }
+  return text.length;
 }

@@ -82,6 +82,8 @@ export class FrameWriter {
 
   write(record: FrameRecord<Payload>): void {
     this.#writeRun();
+    if (record.kind === 'close' && record.error === '')
+      return this.#append(PACKET_TYPE.close, NO_BYTES, NO_BYTES, 0);
     const data = 'data' in record ? record.data : NO_BYTES;
     const packet = encodeWithoutData(record);
     const type = packet[0]!;
@@ -177,7 +179,7 @@ export class FrameWriter {
     buffer[1] = this.#shape.version ?? 1;
     buffer.writeUInt32LE(0, SEQUENCE_OFFSET);
     buffer.writeUInt32LE(this.#shape.windowBytes, WINDOW_OFFSET);
-    buffer.write(this.#shape.instance, INSTANCE_OFFSET, 'latin1');
+    writePayload(buffer, INSTANCE_OFFSET, this.#shape.instance);
     return view(buffer, 0, end + 1);
   }
 }

@@ -131,7 +131,8 @@ function readString(member: string, value: unknown): string {
 function readStrings(member: string, value: unknown): string[] {
   if (value === null) return [];
   if (!Array.isArray(value)) refuse(member, 'made of arrays of text', value);
-  return value.map((item) => readString(member, item));
+  for (let at = 0; at < value.length; at++) value[at] = readString(member, value[at]);
+  return value as string[];
 }
 
 function readRecord<T>(

@@ -26,7 +26,8 @@ export function isOn(values: readonly string[] | undefined): boolean {
 }
 
 /** The value of `delivered`. Throws `INVALID_INPUT`. */
-export function readCount(text = '0'): number {
+export function readCount(text: string | undefined): number {
+  if (text === undefined) return 0;
   if (/^\d{1,15}$/.test(text)) return Number(text);
   throw invalidInput([{ message: 'it must be a whole number, 0 or more' }], 'count of delivered items');
 }

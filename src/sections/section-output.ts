@@ -16,6 +16,12 @@ export interface SectionSink {
   readonly queuedBytes: number;
 }
 
+export interface OutputOwner {
+  readonly maxBufferedBytes: number;
+  /** Something cannot be sent, so the stream cannot be whole. Must call `stop` on the writer. */
+  streamBroke(error: BusError): void;
+}
+
 export interface OpenSection extends SectionHeader {
   /** A section goes out with its first element. */
   started: boolean;
@@ -33,15 +39,13 @@ export class SectionOutput {
   /** The weight of the sends that wait their turn. */
   waitingBytes = 0;
   readonly #sink: SectionSink;
-  readonly #maxBufferedBytes: number;
-  readonly #onBreak: (error: BusError) => void;
+  readonly #owner: OutputOwner;
   #room: Deferred | undefined;
   #pause: Deferred | undefined;
 
-  constructor(sink: SectionSink, maxBufferedBytes: number, onBreak: (error: BusError) => void) {
+  constructor(sink: SectionSink, owner: OutputOwner) {
     this.#sink = sink;
-    this.#maxBufferedBytes = maxBufferedBytes;
-    this.#onBreak = onBreak;
+    this.#owner = owner;
   }
 
   write(section: OpenSection, name: string, data: Payload): Promise<void> {
@@ -58,10 +62,11 @@ export class SectionOutput {
   /** Whether more may be sent. Breaks the stream if too much waits already. */
   accepts(): boolean {
     if (this.stopped) return false;
-    if (this.#sink.queuedBytes + this.waitingBytes <= this.#maxBufferedBytes) return true;
-    const limit = `maxBufferedBytes (${this.#maxBufferedBytes})`;
+    const { maxBufferedBytes } = this.#owner;
+    if (this.#sink.queuedBytes + this.waitingBytes <= maxBufferedBytes) return true;
+    const limit = `maxBufferedBytes (${maxBufferedBytes})`;
     const message = `the handler got ${limit} ahead of the reader, with an observable or with sends it did not await`;
-    this.#onBreak(new BusError('SLOW_CONSUMER', message));
+    this.#owner.streamBroke(new BusError('SLOW_CONSUMER', message));
     return false;
   }
 
@@ -99,7 +104,7 @@ export class SectionOutput {
       else this.#sink.section({ kind: section.kind, type: section.type, path: section.path, name, data });
       this.started = section.started = true;
     } catch (error) {
-      this.#onBreak(error as BusError);
+      this.#owner.streamBroke(error as BusError);
     }
   }
 

@@ -6,24 +6,22 @@ import { nextTurn } from '../async/turns.js';
 import { headerSize, type SectionKind } from '../codec/packet.js';
 import { BusError, invalid, show } from '../errors.js';
 import type { ResultSender } from './result-sender.js';
-import { SectionOutput, type OpenSection, type SectionSink } from './section-output.js';
+import { SectionOutput, type OpenSection, type OutputOwner, type SectionSink } from './section-output.js';
 import type { SendGuard } from './send-guard.js';
 import { SendLine } from './send-line.js';
 import { capture, entryOf, isCollection, serialisePage } from './serialise.js';
 
 export type { SectionSink };
 
-export interface WriterOptions {
+/** The exchange whose stream a writer writes. */
+export interface WriterOwner extends OutputOwner {
   readonly guard: SendGuard;
-  readonly maxBufferedBytes: number;
   /** The handler has closed the stream, with `error` unless that is `undefined`. */
-  readonly onClose: (error: unknown) => void;
-  /** Something cannot be sent, so the stream cannot be whole. Must call `stop` on the writer. */
-  readonly onBreak: (error: BusError) => void;
+  streamClosed(error: unknown): void;
   /** A mistake of the handler's that no caller can be told of, such as a send after `close`. */
-  readonly onMisuse: (error: BusError) => void;
+  report(error: BusError): void;
   /** `hasSources` has become false, after a `stop`. */
-  readonly onSourcesFinalised?: () => void;
+  review(): void;
 }
 
 /** What the objects of a source, a section and a part of its path count while they wait. A subscription doubles the first. */
@@ -41,7 +39,7 @@ const MAX_PAGE_BYTES = 512 * 1024;
  */
 export class SectionWriter implements ResultSender {
   readonly maxElementBytes: number;
-  readonly #options: WriterOptions;
+  readonly #owner: WriterOwner;
   readonly #output: SectionOutput;
   /** Held while a source is being sent. */
   readonly #line: SendLine;
@@ -53,11 +51,11 @@ export class SectionWriter implements ResultSender {
   #handlerRunning = true;
   #heldClose: Alarm | undefined;
 
-  constructor(sink: SectionSink, options: WriterOptions) {
-    this.maxElementBytes = Math.min(sink.maxElementBytes, options.maxBufferedBytes);
-    this.#options = options;
-    this.#output = new SectionOutput(sink, options.maxBufferedBytes, options.onBreak);
-    this.#line = new SendLine(this.#output, options.guard);
+  constructor(sink: SectionSink, owner: WriterOwner) {
+    this.maxElementBytes = Math.min(sink.maxElementBytes, owner.maxBufferedBytes);
+    this.#owner = owner;
+    this.#output = new SectionOutput(sink, owner);
+    this.#line = new SendLine(this.#output, owner.guard);
   }
 
   readonly startArraySection = (type: string, path?: readonly string[]): void => {
@@ -75,7 +73,7 @@ export class SectionWriter implements ResultSender {
       if (section === undefined) throw invalid('start an array or map section before sending an element');
       return this.#line.send(section, name, value);
     } catch (error) {
-      return this.#options.guard.refuse(error);
+      return this.#owner.guard.refuse(error);
     }
   };
 
@@ -86,7 +84,7 @@ export class SectionWriter implements ResultSender {
       if (section?.kind !== 'array') throw invalid('start an array section before sending elements');
       if (!Array.isArray(values)) throw invalid(`sendElements takes an array, not ${show(values)}`);
       if (values.length === 0) return this.#output.pace();
-      const maxBytes = Math.min(this.#options.maxBufferedBytes * COLLECTION_SHARE, MAX_PAGE_BYTES);
+      const maxBytes = Math.min(this.#owner.maxBufferedBytes * COLLECTION_SHARE, MAX_PAGE_BYTES);
       const page = this.#line.busy ? undefined : serialisePage(values, maxBytes);
       if (page) return this.#output.writePage(section, page);
       let sent = READY;
@@ -95,7 +93,7 @@ export class SectionWriter implements ResultSender {
         sent = this.#line.send(section, '', values[count++]);
       return count === values.length ? sent : this.#sendSource(section, values.slice(count));
     } catch (error) {
-      return this.#options.guard.refuse(error);
+      return this.#owner.guard.refuse(error);
     }
   };
 
@@ -108,7 +106,7 @@ export class SectionWriter implements ResultSender {
       if (value === null || value === undefined) this.#section = open;
       return this.#line.send(section, '', value);
     } catch (error) {
-      return this.#options.guard.refuse(error);
+      return this.#owner.guard.refuse(error);
     }
   };
 
@@ -122,7 +120,7 @@ export class SectionWriter implements ResultSender {
     this.#sendSection('map', type, path, source);
 
   readonly close = (error?: unknown): void => {
-    this.#options.guard.check();
+    this.#owner.guard.check();
     if (this.#output.stopped || this.#closeCalled) return;
     this.#closeCalled = true;
     this.#line.add(0, () => this.#closeInTurn(error ?? undefined));
@@ -141,7 +139,7 @@ export class SectionWriter implements ResultSender {
   /** No throw can follow any more, so a close need not wait to see whether one does. */
   handlerSettled(): void {
     this.#handlerRunning = false;
-    if (this.#dropHeldClose()) this.#options.onClose(undefined);
+    if (this.#dropHeldClose()) this.#owner.streamClosed(undefined);
   }
 
   /** The sink has room again. */
@@ -159,11 +157,11 @@ export class SectionWriter implements ResultSender {
   }
 
   #admitsSend(): boolean {
-    this.#options.guard.beforeSend();
+    this.#owner.guard.beforeSend();
     if (!this.#closeCalled) return !this.#output.stopped;
     if (!this.#misuseReported && this.#output.rejection === undefined) {
       this.#misuseReported = true;
-      this.#options.onMisuse(new BusError('CLOSED', 'a send came after close(), so its data was not sent'));
+      this.#owner.report(new BusError('CLOSED', 'a send came after close(), so its data was not sent'));
     }
     return false;
   }
@@ -187,14 +185,14 @@ export class SectionWriter implements ResultSender {
     try {
       checkSource(source);
     } catch (error) {
-      return admitted ? this.#options.guard.refuse(error) : this.#output.pace();
+      return admitted ? this.#owner.guard.refuse(error) : this.#output.pace();
     }
     if (!admitted) return this.#discard(source);
     try {
       section = this.#start(kind, type, path);
     } catch (error) {
       void this.#discard(source);
-      return this.#options.guard.refuse(error);
+      return this.#owner.guard.refuse(error);
     }
     return this.#sendSource(section, source);
   }
@@ -209,7 +207,7 @@ export class SectionWriter implements ResultSender {
   }
 
   #sendSource(section: OpenSection, source: Source<unknown>): Promise<void> {
-    const { guard, maxBufferedBytes } = this.#options;
+    const { guard, maxBufferedBytes } = this.#owner;
     const output = this.#output;
     if (!output.accepts()) return this.#discard(source);
     const { items, weight } = isCollection(source)
@@ -254,17 +252,17 @@ export class SectionWriter implements ResultSender {
   #sourceFinished(): void {
     this.#running = undefined;
     this.#sources--;
-    const { onSourcesFinalised } = this.#options;
     // A turn later, so that the handler's own `finally` comes first.
-    if (onSourcesFinalised && this.#output.stopped && !this.hasSources) nextTurn(onSourcesFinalised);
+    if (this.#output.stopped && !this.hasSources) nextTurn(() => this.#owner.review());
     this.#line.release();
   }
 
   #closeInTurn(error: unknown): void {
     if (this.#output.stopped) return;
     this.stop();
-    const { guard, onClose } = this.#options;
-    if (error !== undefined || !this.#handlerRunning || guard.doubtMs === 0) return onClose(error);
+    const { guard } = this.#owner;
+    if (error !== undefined || !this.#handlerRunning || guard.doubtMs === 0)
+      return this.#owner.streamClosed(error);
     this.#heldClose = new Alarm(() => this.handlerSettled());
     this.#heldClose.set(performance.now() + guard.doubtMs);
   }

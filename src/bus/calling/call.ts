@@ -231,11 +231,11 @@ export class Call implements AttemptOwner<Attempt> {
   }
 
   #resolve(answer: ResponsePacket | SectionAssembler, headers: Headers | undefined): void {
-    const { trace } = this.#plan;
+    const { trace, owner } = this.#plan;
     this.#answer = answer;
-    if ('kind' in answer) return this.#plan.resolve(responseResult(answer, headers));
+    if ('kind' in answer) return this.#plan.resolve(responseResult(answer, headers, !!owner));
     if (trace) requestTracer.streamOpened(trace);
-    this.#plan.resolve(streamResult(answer.sections, headers));
+    this.#plan.resolve(streamResult(answer.sections, headers, !!owner));
   }
 
   #settle(outcome: Outcome): void {

@@ -86,7 +86,7 @@ export class Requester implements CallingSide, TransportWatcher {
     resolve: CallPlan['resolve'],
     reject: CallPlan['reject'],
   ): CallPlan {
-    checkKeys(given, 'a request', REQUEST_KEYS);
+    if (!owner) checkKeys(given, 'a request', REQUEST_KEYS);
     const queue = queueNamed(this.context.queues, given.queueId);
     const partition =
       given.partitionNumber === undefined

@@ -46,8 +46,7 @@ export class AnswerWire {
   }
 
   openFlow(wholeBytes?: number): FlowSender {
-    const publish = (message: Uint8Array): void => this.publish(message);
-    return (this.flow ??= openSender(this.#side, this.#to, this.#events, publish, wholeBytes));
+    return (this.flow ??= openSender(this.#side, this.#to, this.#events, this, wholeBytes));
   }
 
   /** Throws `INVALID_ARGUMENT` or `TOO_LARGE`, having sent nothing. */

@@ -11,7 +11,7 @@ import type { Request } from '../../codec/request.js';
 import { BusError, disclose, reachOf, StatusError, toBusError } from '../../errors.js';
 import { Silence } from '../../flow/silence.js';
 import type { ResultSender } from '../../sections/result-sender.js';
-import { SectionWriter } from '../../sections/section-writer.js';
+import { SectionWriter, type WriterOwner } from '../../sections/section-writer.js';
 import { SendGuard } from '../../sections/send-guard.js';
 import { DEFAULT_TIMEOUT_MS } from '../../transport/call-options.js';
 import type { ExchangeLog } from '../packet-log.js';
@@ -59,7 +59,7 @@ const FORGOTTEN_PATIENCE = 3;
  * The service's side of one request, as a machine with the states of `ExchangeState`. Every event
  * that ends the answer describes an `Ending`, and `#end` carries that out.
  */
-export class Exchange implements Job, WireEvents, UploadEvents {
+export class Exchange implements Job, WireEvents, UploadEvents, WriterOwner {
   state: ExchangeState = 'arrived';
   /** Set from `flushing` on. */
   ending: Ending | undefined;
@@ -110,6 +110,10 @@ export class Exchange implements Job, WireEvents, UploadEvents {
 
   get guard(): SendGuard {
     return (this.#guard ??= new SendGuard((error) => this.fail(error)));
+  }
+
+  get maxBufferedBytes(): number {
+    return this.#host.context.limits.maxBufferedBytes;
   }
 
   /** Whether it still has business with its caller: the answer, or an upload that the handler may read on. */
@@ -210,6 +214,15 @@ export class Exchange implements Job, WireEvents, UploadEvents {
   /** The function that `sender.stream` was given has returned. */
   streamWritten(): void {
     this.#writer?.handlerSettled();
+  }
+
+  streamClosed(error: unknown): void {
+    this.#end(closed(error));
+  }
+
+  streamBroke(error: BusError): void {
+    this.report(error);
+    this.#end(broken(error, 'close'));
   }
 
   /** The handler threw, or ignored a failed send. */
@@ -399,17 +412,7 @@ export class Exchange implements Job, WireEvents, UploadEvents {
 
   #createWriter(): SectionWriter {
     const flow = this.#wire.openFlow();
-    const writer = new SectionWriter(flow, {
-      guard: this.guard,
-      maxBufferedBytes: this.#host.context.limits.maxBufferedBytes,
-      onClose: (error) => this.#end(closed(error)),
-      onBreak: (error) => {
-        this.report(error);
-        this.#end(broken(error, 'close'));
-      },
-      onSourcesFinalised: () => this.review(),
-      onMisuse: (error) => this.report(error),
-    });
+    const writer = new SectionWriter(flow, this);
     if (!this.#handler.running) writer.handlerSettled();
     if (this.state === 'closed') flow.shut();
     if (isDecided(this.state)) writer.stop(this.#handler.sendError);

@@ -85,7 +85,7 @@ export class Delivery {
         const raw = table ?? next.raw;
         do {
           const read = this.#read(form, raw);
-          const item = isPending(read) ? await read : read;
+          const item = 'item' in read ? read : await read;
           const pause = reader.notReady();
           if (pause) await pause;
           const turn = table && pace ? pace() : READY;
@@ -120,8 +120,9 @@ export class Delivery {
 
   #read(form: ItemForm, raw: RawValue): ReadItem | PromiseLike<ReadItem> {
     const value = this.#handling === 'relay' ? undefined : form.inBytes ? raw.data : raw.json();
-    const verdict = form.validator?.validate(value);
-    if (!isPending(verdict)) return this.#locate(form, raw, verdict ? accept(verdict, 'item') : value);
+    if (!form.validator) return this.#locate(form, raw, value);
+    const verdict = form.validator.validate(value);
+    if (!isPending(verdict)) return this.#locate(form, raw, accept(verdict, 'item'));
     return verdict.then((late) => this.#locate(form, raw, accept(late, 'item')));
   }
 

@@ -74,9 +74,9 @@ export class Place {
     this.#previous = this.cursor;
     this.cursor = typeof cursor === 'object' ? ([...(cursor as Key[])] as [Key]) : key;
     this.#key = key;
-    this.#id = idOf(value);
     this.#cursorsAreIds &&= identifies(this.cursor, value);
     this.#mayBeShared = !this.#cursorsAreIds;
+    if (this.#mayBeShared) this.#id = idOf(value);
     this.#moved = true;
     this.#keep(key);
     return true;
