@@ -1,6 +1,9 @@
+/** Queues start as a copy of this. Once one has lived long, V8 would put every `[]` of theirs in old memory. */
+const NO_ITEMS: readonly undefined[] = [undefined].slice(1);
+
 /** A queue whose `shift` takes constant time at any length, unlike an array's. */
 export class Fifo<T> {
-  #items: (T | undefined)[] = [];
+  #items: (T | undefined)[] = NO_ITEMS.slice();
   #head = 0;
 
   get length(): number {
@@ -28,7 +31,7 @@ export class Fifo<T> {
   }
 
   clear(): void {
-    this.#items = [];
+    this.#items = NO_ITEMS.slice();
     this.#head = 0;
   }
 }

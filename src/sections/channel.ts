@@ -64,8 +64,9 @@ export class Channel<T> {
   #hooks: ChannelHooks<T>;
   readonly #items = new Fifo<T>();
   #consumer: 'none' | 'reading' | 'finished' = 'none';
-  /** With the async context that it subscribed in. */
-  #subscription: { subscriber: Subscriber<T>; scope: AsyncResource } | undefined;
+  #subscriber: Subscriber<T> | undefined;
+  /** The async context that it subscribed in. */
+  #scope: AsyncResource | undefined;
   #waiters: Fifo<Waiter<T>> | undefined;
   #meter: Meter | undefined;
   #flowing = false;
@@ -97,11 +98,11 @@ export class Channel<T> {
 
   /** Whether a subscriber has yet to get something that is here. */
   get lagging(): boolean {
-    return this.#subscription !== undefined && this.#offers;
+    return this.#subscriber !== undefined && this.#offers;
   }
 
   get #wants(): boolean {
-    return this.#subscription !== undefined || (this.#waiters?.length ?? 0) > 0;
+    return this.#subscriber !== undefined || (this.#waiters?.length ?? 0) > 0;
   }
 
   get #offers(): boolean {
@@ -122,7 +123,7 @@ export class Channel<T> {
 
   push(item: T): void {
     if (this.#ended) return;
-    if (this.waiting && !this.#flowing && this.#mayDeliver(this.#subscription ? timeIsUp : enoughWoken)) {
+    if (this.waiting && !this.#flowing && this.#mayDeliver(this.#subscriber ? timeIsUp : enoughWoken)) {
       this.#hooks.taken?.(item);
       return this.#deliver(item);
     }
@@ -135,7 +136,7 @@ export class Channel<T> {
     if (this.#ended) return;
     this.#ended = true;
     this.#error = error;
-    if (this.#wants) this.flow(this.#subscription ? timeIsUp : enoughWoken);
+    if (this.#wants) this.flow(this.#subscriber ? timeIsUp : enoughWoken);
   }
 
   /** Frees the unread items, so that the consumer gets the error at once. */
@@ -181,7 +182,8 @@ export class Channel<T> {
 
   #subscribe(subscriber: Subscriber<T>): void {
     this.#claim();
-    this.#subscription = { subscriber, scope: currentScope() };
+    this.#subscriber = subscriber;
+    this.#scope = currentScope();
     subscriber.add(() => this.#finish(true));
     // What has already arrived comes within `subscribe`, unless that takes really long.
     this.flow(timeIsLongUp);
@@ -234,27 +236,25 @@ export class Channel<T> {
   }
 
   #deliver(item: T): void {
-    const subscription = this.#subscription;
-    if (subscription) subscription.scope.runInAsyncScope(emit, undefined, subscription.subscriber, item);
+    if (this.#scope) this.#scope.runInAsyncScope(emit, undefined, this.#subscriber, item);
     else this.#waiters?.shift()?.resolve({ done: false, value: item });
     if (this.#wants) this.#hooks.wanted?.();
   }
 
   #deliverEnd(): void {
-    const subscription = this.#subscription;
+    const subscriber = this.#subscriber;
+    const scope = this.#scope;
     const error = this.#error;
     if (error) this.#waiters?.shift()?.reject(error);
     this.#finish(false);
-    subscription?.scope.runInAsyncScope(() =>
-      error ? subscription.subscriber.error(error) : subscription.subscriber.complete(),
-    );
+    scope?.runInAsyncScope(() => (error ? subscriber?.error(error) : subscriber?.complete()));
   }
 
   #finish(early: boolean): void {
     if (this.#consumer === 'finished') return;
     this.#consumer = 'finished';
     this.#ended = true;
-    this.#subscription = undefined;
+    this.#subscriber = this.#scope = undefined;
     while (this.#waiters?.length) this.#waiters.shift()?.resolve(DONE);
     this.#hooks.finished?.(early);
     this.#clear();
