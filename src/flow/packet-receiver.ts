@@ -1,6 +1,7 @@
+import { asBuffer } from '../codec/bytes.js';
 import { isFrame } from '../codec/frame.js';
 import { GO_ON, NO_CONSUMER } from '../codec/leading.js';
-import type { Wire } from '../codec/packet.js';
+import { PACKET_TYPE, type Wire } from '../codec/packet.js';
 import { decodePacket } from '../codec/wire.js';
 import { BusError, malformed, show } from '../errors.js';
 import type { FlowReceiver, ReceiverPort } from './receiver.js';
@@ -36,21 +37,24 @@ export class PacketReceiver implements FlowReceiver {
   }
 
   receive(message: Uint8Array): void {
-    const { wire, interrupted, isSafe } = this.#terms;
-    const { sink } = this.#port;
-    if (sink && isFrame(wire, message)) throw malformed('a frame came within a plain stream');
-    const packet = decodePacket(wire, message, sink?.inMap);
-    if (packet.kind === 'response') return this.#port.accept(packet);
-    if (packet.kind === 'inbox') {
-      if (!isSafe(packet.subject)) throw malformed(`${show(packet.subject)} cannot be a control inbox`);
-      this.subject = packet.subject;
-    } else if (this.subject !== undefined) {
-      this.#unacknowledged++;
+    const port = this.#port;
+    const { wire } = this.#terms;
+    const { sink } = port;
+    const isTrailing = wire === 'trailing';
+    // Most packets are rows. Passing on their range spares two views on the message for each.
+    if (sink?.inMap === false && message[isTrailing ? message.length - 1 : 0] === PACKET_TYPE.element) {
+      const start = isTrailing ? 0 : 1;
+      this.#count();
+      sink.element('', asBuffer(message), start, start + message.length - 1);
+    } else {
+      if (sink && isFrame(wire, message)) throw malformed('a frame came within a plain stream');
+      const packet = decodePacket(wire, message, sink?.inMap);
+      if (packet.kind === 'response') return port.accept(packet);
+      if (packet.kind === 'inbox') this.#takeInbox(packet.subject);
+      else this.#count();
+      port.accept(packet);
     }
-    if (interrupted) throw possibleLoss();
-    this.#port.noteProgress();
-    this.#port.accept(packet);
-    if (!this.#port.ended) this.release();
+    if (!port.ended) this.release();
   }
 
   release(): void {
@@ -65,6 +69,22 @@ export class PacketReceiver implements FlowReceiver {
 
   disconnected(): void {
     this.#port.fail(possibleLoss());
+  }
+
+  #takeInbox(subject: string): void {
+    if (!this.#terms.isSafe(subject)) throw malformed(`${show(subject)} cannot be a control inbox`);
+    this.subject = subject;
+    this.#noteProgress();
+  }
+
+  #count(): void {
+    if (this.subject !== undefined) this.#unacknowledged++;
+    this.#noteProgress();
+  }
+
+  #noteProgress(): void {
+    if (this.#terms.interrupted) throw possibleLoss();
+    this.#port.noteProgress();
   }
 
   #tell(byte: number): void {
