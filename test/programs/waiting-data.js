@@ -20,7 +20,14 @@ function waitingSends(prepare, extra = 0) {
     let full = false;
     const sink = { section() {}, element() {}, full: false, queuedBytes: 0 };
     const guard = new SendGuard((error) => Promise.reject(error));
-    const out = new SectionWriter(sink, { guard, maxBufferedBytes: LIMIT, onBreak: () => (full = true) });
+    const out = new SectionWriter(sink, {
+      guard,
+      maxBufferedBytes: LIMIT,
+      streamBroke: () => (full = true),
+      streamClosed() {},
+      review() {},
+      report() {},
+    });
     out.sendArraySection('never', [], NEVER);
     const send = prepare(out);
     let last;
