@@ -1,31 +1,26 @@
-import {
-  ValueType,
-  type Counter,
-  type Histogram,
-  type MeterProvider,
-  type UpDownCounter,
-} from '@opentelemetry/api';
+import type { MeterProvider } from '@opentelemetry/api';
 import type { LeaseObserver } from '../balance/telemetry.js';
-import { SCOPE } from './conventions.js';
-
-interface LeaseInstruments {
-  readonly partitions: UpDownCounter;
-  /** What each instance has added to `partitions` so far. */
-  readonly counted: WeakMap<object, number>;
-  readonly moves: Counter;
-  readonly unheld: Histogram;
-  readonly lostLeases: Counter;
-  readonly hookFailures: Counter;
-}
+import { perProvider } from './meter.js';
 
 /** In seconds: from a planned move, past a crash and an election, to a long outage. */
 const BUCKETS = [0.01, 0.05, 0.1, 0.5, 1, 2.5, 5, 7.5, 10, 15, 30, 60, 300];
 
-const byProvider = new WeakMap<MeterProvider, LeaseInstruments>();
+const instrumentsOf = perProvider(({ count, level, seconds }) => ({
+  partitions: level('ibus.balance.partitions', '{partition}', 'Partitions held under a lease'),
+  /** What each instance has added to `partitions` so far. */
+  counted: new WeakMap<object, number>(),
+  moves: count('ibus.balance.moves', '{partition}', 'Times that an instance began to serve a partition'),
+  unheld: seconds(
+    'ibus.balance.unheld.duration',
+    BUCKETS,
+    'Time from the last holder of a partition until the next one serves it',
+  ),
+  lostLeases: count('ibus.balance.lost_leases', '{lease}', 'Leases that ended without a stop'),
+  hookFailures: count('ibus.balance.hook_failures', '{call}', 'Hooks that hung, and onAssigned that threw'),
+}));
 
-/** @param provider Asked for each time, because an instrument made before the SDK was registered stays mute. */
 export function createLeaseObserver(provider: () => MeterProvider): LeaseObserver {
-  const instruments = (): LeaseInstruments => instrumentsOf(provider());
+  const instruments = (): ReturnType<typeof instrumentsOf> => instrumentsOf(provider());
   return {
     holds(instance, queue, count) {
       const { partitions, counted } = instruments();
@@ -39,33 +34,5 @@ export function createLeaseObserver(provider: () => MeterProvider): LeaseObserve
     },
     leaseLost: (queue) => instruments().lostLeases.add(1, { 'ibus.queue': queue }),
     hookFailed: (queue) => instruments().hookFailures.add(1, { 'ibus.queue': queue }),
-  };
-}
-
-function instrumentsOf(provider: MeterProvider): LeaseInstruments {
-  const instruments = byProvider.get(provider) ?? createInstruments(provider);
-  byProvider.set(provider, instruments);
-  return instruments;
-}
-
-function createInstruments(provider: MeterProvider): LeaseInstruments {
-  const meter = provider.getMeter(SCOPE);
-  const count = (name: string, unit: string, description: string): Counter =>
-    meter.createCounter(name, { unit, description, valueType: ValueType.INT });
-  return {
-    partitions: meter.createUpDownCounter('ibus.balance.partitions', {
-      unit: '{partition}',
-      description: 'Partitions held under a lease',
-      valueType: ValueType.INT,
-    }),
-    counted: new WeakMap(),
-    moves: count('ibus.balance.moves', '{partition}', 'Times that an instance began to serve a partition'),
-    unheld: meter.createHistogram('ibus.balance.unheld.duration', {
-      unit: 's',
-      description: 'Time from the last holder of a partition until the next one serves it',
-      advice: { explicitBucketBoundaries: BUCKETS },
-    }),
-    lostLeases: count('ibus.balance.lost_leases', '{lease}', 'Leases that ended without a stop'),
-    hookFailures: count('ibus.balance.hook_failures', '{call}', 'Hooks that hung, and onAssigned that threw'),
   };
 }
