@@ -51,11 +51,13 @@ const ours = {
   [PLAIN]: 'contenders/ibus-plain.ts',
 };
 const staged = stageContenders();
+/** Each of ours runs next to its released twin, so that the machine has little time to drift between them. */
+const twins = Object.entries(ours).flatMap(([name, path]): [string, string][] => [
+  [name, path],
+  [released(name), new URL(path, staged).href],
+]);
 const modules = {
-  ...ours,
-  ...Object.fromEntries(
-    Object.entries(ours).map(([name, path]) => [released(name), new URL(path, staged).href]),
-  ),
+  ...Object.fromEntries(twins),
   [BARE]: 'contenders/nats.ts',
 };
 const peers = {
