@@ -109,11 +109,16 @@ export class ItemWriter {
       return undefined;
     }
     if (rows.isFull) this.flush();
-    else if (!this.#flushIsDue) hooks.whenIdle(() => ((this.#flushIsDue = false), this.flush()));
+    else if (!this.#flushIsDue) hooks.whenIdle(() => this.#flushOnIdle());
     this.#flushIsDue ||= !rows.isEmpty;
     const sent = this.#tableSent;
     this.#tableSent = READY;
     return sent === READY ? this.#call.route.pace() : sent;
+  }
+
+  #flushOnIdle(): void {
+    this.#flushIsDue = false;
+    this.flush();
   }
 
   /** Sends the values of one section, up to the first that is refused. The bus captures them at once. */
