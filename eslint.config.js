@@ -38,7 +38,7 @@ function importRules([layer, { folders, packages }]) {
 
 /** Contracts run in a web page too. Of the rest they may take any type, but only this code. */
 const FOR_A_PAGE = [
-  'async/(backoff|churn-map|fifo|line|promises|retry-budget|signal-watch|source-pump|timer|upload-source)',
+  'async/(backoff|churn-map|fifo|in-flight|line|next-now|promises|retry-budget|signal-watch|source-pump|timer|upload-source)',
   'bus/(call-owner|handler|headers|partitions|telemetry)',
   'transport/call-options',
 ];
