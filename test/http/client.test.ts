@@ -177,6 +177,20 @@ describe('with a fetch of its own', () => {
     },
   );
 
+  test.each([
+    ['during a read', () => {}],
+    ['before a read', (signal) => aborted(signal)],
+  ])('a timeout %s ends a stream, although that read never settles', async (_when, onItem) => {
+    const body = new ReadableStream({
+      start: (controller) => controller.enqueue(Buffer.from('data: 1\n\n')),
+    });
+    const { client, fetch } = clientOf(() => events(body));
+    const reading = read(client.rows(undefined, { timeout: 300 }), () =>
+      onItem(fetch.mock.calls[0][1].signal),
+    );
+    expect(await reading).toMatchObject({ items: [1], error: { code: 'TIMEOUT' } });
+  });
+
   test('a connection that goes silent is given up, and half an event is not delivered', async () => {
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
     onTestFinished(() => void vi.useRealTimers());

@@ -34,6 +34,7 @@ export class HttpAttempt implements Attempt {
   readonly #timeout = new Timer(() => this.cancel(new BusError('TIMEOUT', 'the call timed out')));
   readonly #silence = new Timer(() => this.cancel(new BusError('PEER_LOST', 'the gateway has gone silent')));
   #failure: GatewayFailure | undefined;
+  #stopHearing: (reason: unknown) => void = ignore;
 
   constructor(route: HttpRoute, call: PreparedCall, terms: AttemptTerms) {
     this.#route = route;
@@ -53,6 +54,7 @@ export class HttpAttempt implements Attempt {
     this.#timeout.clear();
     this.#silence.clear();
     this.#controller.abort(reason);
+    this.#stopHearing(reason);
     this.#terms.upload?.return?.().catch(ignore);
   }
 
@@ -135,12 +137,16 @@ export class HttpAttempt implements Attempt {
     return true;
   }
 
-  /** Waits for the network. */
+  /** Waits for the network, until the attempt ends: after an abort, Node's `fetch` may never settle a read. */
   async #hear<T>(step: Promise<T>): Promise<T> {
     const { method, upload } = this.#call;
     if (method.kind === 'stream' && !upload) this.#silence.set(performance.now() + SILENCE_MS);
     try {
-      return await step;
+      return await new Promise<T>((resolve, reject) => {
+        step.then(resolve, reject);
+        this.#stopHearing = reject;
+        this.#controller.signal.throwIfAborted();
+      });
     } catch (cause) {
       this.#controller.signal.throwIfAborted();
       const detail = messageOf((cause as Error | undefined)?.cause ?? cause);
