@@ -188,6 +188,18 @@ describe('rows that are yielded one by one', () => {
     expect(await read(client.list(), () => got.resolve())).toEqual({ items: rows(30) });
   });
 
+  test('never wait for the next of a handler that computes without a pause', async () => {
+    const { raw } = await open(function* () {
+      yield* rows(20);
+      for (const id of range(9)) {
+        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10);
+        yield { id, city: 'slow', tags: [] };
+      }
+    });
+    const slowRowsOfEach = (await elementsOf(raw)).map((text) => text.split('slow').length - 1);
+    expect(slowRowsOfEach.filter(Boolean)).toEqual(Array(9).fill(1));
+  });
+
   // Over HTTP the buffers of two sockets fill as well.
   busTest()('stay within a window of a paused reader', async () => {
     let produced = 0;

@@ -20,8 +20,8 @@ const encoder = new TextEncoder();
 const NULL = encoder.encode('null');
 /** Leaves room in the limits for a section's header, and for what is on its way. */
 const TABLE_SHARE = 1 / 8;
-/** So many rows of a section go singly before any are gathered, which a short stream would not gain by. */
-const SINGLE_ROWS = 8;
+/** So many rows go singly after a section's first, before any are gathered, which a short stream would not gain by. */
+const SINGLE_ROWS = 7;
 /** So many go singly after a row that fits no table, since the try may have cost as much as sending it. */
 const ROWS_AFTER_MISFIT = 32;
 
@@ -48,8 +48,6 @@ export class ItemWriter {
   #singleRowsLeft = 0;
   /** Rows of that section that have been yielded in quick succession, and will go as one table. */
   #gathered: GatheredRows | undefined;
-  /** What the last table that went by itself has to wait for. */
-  #tableSent = READY;
   #flushIsDue = false;
 
   /** @param open Opens the stream, or gives it again. */
@@ -94,26 +92,26 @@ export class ItemWriter {
 
   /** Sends the rows that have been gathered. */
   flush(): void {
-    if (this.#gathered?.isEmpty === false)
-      this.#tableSent = this.#open().sendElement('', this.#gathered.take());
+    if (this.#gathered?.isEmpty !== false) return;
+    const sent = this.#open().sendElement('', this.#gathered.take());
+    // Nobody waits for this send. The next row goes by itself, so that its own send holds the handler back.
+    if (sent !== READY) this.#singleRowsLeft = 1;
   }
 
   /** Nothing if the row has to go by itself. A table leaves when it is full, or as soon as the handler waits. */
   #gather(section: string, row: unknown): Promise<void> | undefined {
     const hooks = this.#call.sender[HOOKS];
-    if (section !== this.#section || --this.#singleRowsLeft > 0 || !this.#takesTables || !hooks)
+    if (section !== this.#section || this.#singleRowsLeft-- > 0 || !this.#takesTables || !hooks)
       return undefined;
     const rows = (this.#gathered ??= new GatheredRows(this.#open().maxElementBytes * TABLE_SHARE));
     if (this.#inBytes(section) || !rows.add(row)) {
       if (rows.isEmpty) this.#singleRowsLeft = ROWS_AFTER_MISFIT;
       return undefined;
     }
-    if (rows.isFull) this.flush();
-    else if (!this.#flushIsDue) hooks.whenIdle(() => this.#flushOnIdle());
-    this.#flushIsDue ||= !rows.isEmpty;
-    const sent = this.#tableSent;
-    this.#tableSent = READY;
-    return sent === READY ? this.#call.route.pace() : sent;
+    if (rows.isFull) return this.#open().sendElement('', rows.take());
+    if (!this.#flushIsDue) hooks.whenIdle(() => this.#flushOnIdle());
+    this.#flushIsDue = true;
+    return this.#call.route.pace();
   }
 
   #flushOnIdle(): void {
