@@ -1,5 +1,6 @@
 // The fake timers of a user's test must not stop messages from flowing, so these hold the real ones.
 import { setImmediate as timersImmediate } from 'node:timers';
+import { ignore } from './promises.js';
 
 const realImmediate = timersImmediate;
 
@@ -17,6 +18,11 @@ let shared: (() => void)[] = [];
 /** Like `nextTurn`, for steps that neither throw nor run user code. They share one callback, and so one write. */
 export function nextTurnTogether(step: () => void): void {
   if (shared.push(step) === 1) nextTurn(runShared);
+}
+
+/** Fixes the place of that shared callback now, ahead of whatever is put off to the next turn from here on. */
+export function reserveNextTurn(): void {
+  nextTurnTogether(ignore);
 }
 
 function runShared(): void {

@@ -1,11 +1,14 @@
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
+import { NatsConnectionImpl } from 'nats/lib/nats-base-client/nats.js';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { z } from 'zod';
 import { TableReader } from '../../src/contract/calling/table-reader.js';
 import { batch, stream } from '../../src/contract/index.js';
 import { GatheredRows, writeTable } from '../../src/contract/serving/table-writer.js';
 import { StatusError } from '../../src/index.js';
 import { sharedServer } from '../support/harness.js';
+import { work } from '../support/sections.js';
 import { drain, event, range } from '../support/streams.js';
 import { busTest, openContract, read } from './support.js';
 
@@ -188,16 +191,26 @@ describe('rows that are yielded one by one', () => {
     expect(await read(client.list(), () => got.resolve())).toEqual({ items: rows(30) });
   });
 
-  test('never wait for the next of a handler that computes without a pause', async () => {
-    const { raw } = await open(function* () {
+  test.each([
+    ['without a pause', () => {}],
+    ['and lets the event loop turn', () => nextTurn()],
+  ])('leave before the next, if the handler computes %s', async (_how, pause) => {
+    const published = vi.spyOn(NatsConnectionImpl.prototype, 'publish');
+    onTestFinished(() => published.mockRestore());
+    const hasLeft = (id) =>
+      published.mock.calls.some(([, data]) => Buffer.from(data ?? '').includes(`slow ${id}`));
+    const late = [];
+    const { client } = await open(async function* () {
       yield* rows(20);
       for (const id of range(9)) {
-        Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 10);
-        yield { id, city: 'slow', tags: [] };
+        work(10);
+        yield { id, city: `slow ${id}`, tags: [] };
+        await pause();
+        if (!hasLeft(id)) late.push(id);
       }
     });
-    const slowRowsOfEach = (await elementsOf(raw)).map((text) => text.split('slow').length - 1);
-    expect(slowRowsOfEach.filter(Boolean)).toEqual(Array(9).fill(1));
+    expect((await read(client.list())).items).toHaveLength(29);
+    expect(late).toEqual([]);
   });
 
   // Over HTTP the buffers of two sockets fill as well.
