@@ -3,7 +3,7 @@
 import { performance } from 'node:perf_hooks';
 import { Fifo } from './fifo.js';
 import { READY } from './promises.js';
-import { afterMicrotasks, nextTurn } from './turns.js';
+import { afterAllMicrotasks, afterMicrotasks, nextTurn } from './turns.js';
 
 /** What the loops may take together in one turn of the event loop. */
 const SLICE_MS = 4;
@@ -84,8 +84,8 @@ function startWaking(): void {
 
 function wakeOne(): void {
   shareEnd = performance.now() + Math.max(sliceMs / waiting.length, MIN_SHARE_MS);
-  // A tick that a microtask asks for comes after all microtasks, so after the woken loop's share.
-  void READY.then(() => afterMicrotasks(wakeNext));
+  // The woken loop spends its share in microtasks.
+  afterAllMicrotasks(wakeNext);
   waiting.shift()?.();
 }
 

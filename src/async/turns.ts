@@ -1,11 +1,16 @@
 // The fake timers of a user's test must not stop messages from flowing, so these hold the real ones.
 import { setImmediate as timersImmediate } from 'node:timers';
-import { ignore } from './promises.js';
+import { ignore, READY } from './promises.js';
 
 const realImmediate = timersImmediate;
 
 /** Runs `step` once the running microtasks are through, and before any I/O. */
 export const afterMicrotasks: (step: () => void) => void = process.nextTick.bind(process);
+
+/** Like `afterMicrotasks`, even when called outside a microtask, where a plain tick would come before them all. */
+export function afterAllMicrotasks(step: () => void): void {
+  void READY.then(() => afterMicrotasks(step));
+}
 
 /** Runs `step` in a later turn of the event loop, once the sockets have been read. Not a timer. */
 export function nextTurn(step: () => void): void {

@@ -1,9 +1,8 @@
 import { InFlight } from '../async/in-flight.js';
 import { Line, Room } from '../async/line.js';
-import { READY } from '../async/promises.js';
 import { giveWay, timeIsLongUp } from '../async/scheduler.js';
 import { freshScope } from '../async/scope.js';
-import { afterMicrotasks } from '../async/turns.js';
+import { afterAllMicrotasks } from '../async/turns.js';
 import { disclose, type BusError } from '../errors.js';
 import type { Message } from '../transport/connection.js';
 import { headersSize } from '../transport/headers.js';
@@ -82,7 +81,7 @@ export class EndpointRunner implements Workload {
   }
 
   #advanceSoon(): void {
-    void READY.then(() => afterMicrotasks(this.#advance));
+    afterAllMicrotasks(this.#advance);
   }
 
   readonly #advance = (): void => {

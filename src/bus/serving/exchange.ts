@@ -1,6 +1,6 @@
 import { Alarm } from '../../async/alarm.js';
 import { quietRejection, READY } from '../../async/promises.js';
-import { afterMicrotasks, reserveNextTurn } from '../../async/turns.js';
+import { afterAllMicrotasks, reserveNextTurn } from '../../async/turns.js';
 import type { Payload } from '../../codec/bytes.js';
 import type { Control } from '../../codec/control.js';
 import type { HeaderList } from '../../codec/frame.js';
@@ -210,7 +210,7 @@ export class Exchange implements Job, WireEvents, UploadEvents, WriterOwner {
   whenIdle(step: () => void): void {
     // What the step sends must leave before the handler goes on, since it may then compute for long.
     reserveNextTurn();
-    void READY.then(() => afterMicrotasks(step));
+    afterAllMicrotasks(step);
   }
 
   /** The function that `sender.stream` was given has returned. */
